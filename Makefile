@@ -1,0 +1,45 @@
+# Every target does its own set-up. PYTHON must be 3.11 or later.
+PYTHON ?= python3
+BIN := .venv/bin
+PROTO_OUT ?= client_sdk
+
+.PHONY: demo test lint proto check-proto
+
+demo: .venv/plain.stamp
+	$(BIN)/veilprice demo
+
+test: .venv/dev.stamp
+	$(BIN)/pytest
+
+lint: .venv/dev.stamp
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+proto: .venv-proto/stamp
+	PATH="$(CURDIR)/.venv-proto/bin:$$PATH" python -m grpc_tools.protoc -Iproto \
+		--python_out=$(PROTO_OUT) --grpc_python_out=$(PROTO_OUT) \
+		--mypy_out=quiet:$(PROTO_OUT) --mypy_grpc_out=quiet:$(PROTO_OUT) proto/veilprice/v1/*.proto
+
+check-proto:
+	@fresh=$$(mktemp -d) && trap 'rm -rf "$$fresh"' EXIT && $(MAKE) -s proto PROTO_OUT="$$fresh" && \
+		diff -r -x __init__.py -x __pycache__ "$$fresh/veilprice/v1" client_sdk/veilprice/v1 || \
+		{ echo "The generated code is stale: run 'make proto'."; exit 1; }
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+.venv/plain.stamp: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable .
+	touch $@
+
+.venv/dev.stamp: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[dev]"
+	touch $@ .venv/plain.stamp
+
+# An old compiler, kept apart: generated code fails at import under a runtime older than its compiler.
+.venv-proto/stamp:
+	$(PYTHON) -m venv .venv-proto
+	.venv-proto/bin/python -m pip install --quiet grpcio-tools==1.70.0 mypy-protobuf==3.6.0
+	touch $@

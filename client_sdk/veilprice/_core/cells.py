@@ -1,0 +1,86 @@
+"""From a customer's features to their cell, the paper's B_j."""
+
+import math
+import sys
+from bisect import bisect_right
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from decimal import Decimal
+from functools import cached_property
+from numbers import Real
+
+
+def finite_number(value: object) -> float | None:
+    """`value` as a float, or None unless it is a finite number. One too large for a float saturates."""
+    if not isinstance(value, float | int | Decimal | Real):
+        return None
+    if isinstance(value, Decimal) and not value.is_finite():
+        return None
+    try:
+        number = float(value)
+    except OverflowError:
+        number = -math.inf if value < 0 else math.inf
+    if math.isfinite(number):
+        return number
+    return None if math.isnan(number) or number == value else math.copysign(sys.float_info.max, number)
+
+
+@dataclass(frozen=True)
+class NumberFeature:
+    """A number, cut into bins at `edges`. The outer bins are open-ended."""
+
+    name: str
+    edges: tuple[float, ...]
+
+    @property
+    def bins(self) -> int:
+        return len(self.edges) + 1
+
+    def bin_of(self, value: object) -> int | None:
+        number = finite_number(value)
+        return None if number is None else bisect_right(self.edges, number)
+
+
+@dataclass(frozen=True)
+class CategoryFeature:
+    """One of a list of texts."""
+
+    name: str
+    values: tuple[str, ...]
+
+    @property
+    def bins(self) -> int:
+        return len(self.values)
+
+    @cached_property
+    def _index(self) -> dict[str, int]:
+        return {value: index for index, value in enumerate(self.values)}
+
+    def bin_of(self, value: object) -> int | None:
+        return self._index.get(value) if isinstance(value, str) else None
+
+
+Feature = NumberFeature | CategoryFeature
+
+
+def count_cells(features: Sequence[Feature]) -> int:
+    return math.prod(feature.bins for feature in features)
+
+
+def find_cell(features: Sequence[Feature], customer: Mapping[str, object]) -> tuple[int | None, tuple[str, ...]]:
+    """The customer's cell, or None and the names of the features that are missing or invalid.
+
+    It never raises: a sheet chooses which features are read, and could find a group of customers by their silence.
+    """
+    cell = 0
+    invalid: tuple[str, ...] = ()
+    for feature in features:
+        try:
+            found = feature.bin_of(customer.get(feature.name))
+        except Exception:  # The app's mapping and values may run any code.
+            found = None
+        if found is None:
+            invalid += (feature.name,)
+        else:
+            cell = cell * feature.bins + found
+    return (None if invalid else cell), invalid

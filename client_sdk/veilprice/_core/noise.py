@@ -1,0 +1,96 @@
+"""The Laplace mechanism, on integers: Lap(2/ε) with no floating-point number between the input and the output.
+
+A discrete Laplace variable is 0 or ±(1 + G), with G geometric, and the binary digits of a geometric variable are
+independent coins. So one comparison of random words with fixed thresholds draws all the noise, in a time that
+depends on neither the data nor the noise.
+"""
+
+import math
+import os
+from fractions import Fraction
+from functools import lru_cache
+
+import numpy as np
+from numpy.typing import NDArray
+
+from veilprice._core.limits import MAX_EPSILON, MIN_EPSILON
+
+UNIT = 1024
+"""The integer that stands for v = 1."""
+
+WORD = 2**64
+
+
+def bound(epsilon: float) -> int:
+    """The largest size of a report's value: 16 noise scales past the signal, which biases a mean by under 1e-7."""
+    return UNIT + math.ceil(32 * UNIT / epsilon)
+
+
+def random_words(count: int) -> NDArray[np.uint64]:
+    """The one source of a report's randomness. The operating system's generator has no state for a fork to copy."""
+    return np.frombuffer(os.urandom(8 * count), dtype=np.uint64)
+
+
+def _decay(epsilon: float) -> Fraction:
+    """q, a rational just above exp(-ε / (2 UNIT)). Neighbouring outputs differ in probability by at most 1/q."""
+    # Shaved, so that the bound holds for the decimal that was written as well as for the double nearest to it.
+    rate = Fraction(epsilon) * (1 - Fraction(1, 2**50)) / (2 * UNIT)
+    # An alternating series that ends on an added term overshoots.
+    return sum(((-rate) ** n / math.factorial(n) for n in range(9)), Fraction(0))
+
+
+def _threshold(odds: Fraction) -> int:
+    """The least threshold whose coin has at least these odds. Rounding up only ever flattens the distribution."""
+    return math.ceil(WORD * odds / (1 + odds))
+
+
+def _thresholds(epsilon: float) -> list[int]:
+    """The coins, each heads when a word is below it: G's digits from the lowest, then 'not zero', then 'negative'."""
+    q = _decay(epsilon)
+    digits = []
+    all_ones = all_zeros = Fraction(1)  # The chances that the digits so far are all ones, and all zeros.
+    for _ in range((bound(epsilon) + UNIT).bit_length()):
+        # Counting up to this digit clears all those below it.
+        digits.append(_threshold(q * all_ones / all_zeros))
+        all_ones *= Fraction(digits[-1], WORD)
+        all_zeros *= 1 - Fraction(digits[-1], WORD)
+    # The top digit carries the whole infinite tail, where the clamp makes every value look the same.
+    digits.append(_threshold(all_ones * q / (1 - q)))
+    all_zeros *= 1 - Fraction(digits[-1], WORD)
+    return [*digits, _threshold(2 * q / all_zeros), WORD // 2]
+
+
+class Mechanism:
+    """Turns v in one slot into the paper's z_t, in units of 1 / UNIT."""
+
+    def __init__(self, epsilon: float) -> None:
+        if not MIN_EPSILON <= epsilon <= MAX_EPSILON:
+            raise ValueError(f"epsilon must be from {MIN_EPSILON} to {MAX_EPSILON:g}, not {epsilon}")
+        self.bound = bound(epsilon)
+        self.thresholds = np.array(_thresholds(epsilon), dtype=np.uint64)
+        self._place_values = 1 << np.arange(len(self.thresholds) - 2, dtype=np.int64)
+
+    def noise(self, count: int) -> NDArray[np.int64]:
+        """Independent discrete Laplace variables of scale 2 UNIT / ε; exact wherever the clamp lets it show."""
+        words = random_words(count * len(self.thresholds)).reshape(count, -1)
+        coins = (words < self.thresholds).astype(np.int64)
+        noise: NDArray[np.int64] = (coins[:, :-2] @ self._place_values + 1) * coins[:, -2] * (1 - 2 * coins[:, -1])
+        return noise
+
+    def privatise(self, v: float, slot: int, slots: int) -> NDArray[np.int32]:
+        """v × e_slot, rounded at random, plus noise in every slot, clamped."""
+        values = self.noise(slots)
+        values[slot] += round_at_random(v)
+        return np.minimum(np.maximum(values, -self.bound), self.bound).astype("<i4")
+
+
+def round_at_random(v: float) -> int:
+    """An integer from -UNIT to UNIT whose mean is UNIT × v, for v from -1 to 1."""
+    fixed_point = round(min(max(v, -1.0), 1.0) * (UNIT << 32))
+    return (fixed_point + (int(random_words(1)[0]) >> 32)) >> 32
+
+
+@lru_cache(maxsize=64)
+def mechanism(epsilon: float) -> Mechanism:
+    """The mechanism for this ε. Its thresholds take a millisecond or so, and are worked out once."""
+    return Mechanism(epsilon)

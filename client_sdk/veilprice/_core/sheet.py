@@ -1,0 +1,172 @@
+"""The price sheet, validated whole: once a Sheet exists, no customer can make a look-up in it fail."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from decimal import Decimal
+from itertools import pairwise
+from typing import Self
+
+from google.protobuf.message import DecodeError
+
+from veilprice._core import limits
+from veilprice._core.cells import CategoryFeature, Feature, NumberFeature, count_cells
+from veilprice._core.report import Terms
+from veilprice._errors import SheetError
+from veilprice.v1 import aggregator_pb2 as pb
+
+
+def to_decimal(units: int, decimals: int) -> Decimal:
+    """A sheet's integer price in currency units; exact whatever the app's decimal context."""
+    return Decimal(f"{units}E-{decimals}")
+
+
+@dataclass(frozen=True)
+class Arm:
+    """One price list, with an entry for each cell."""
+
+    prices: tuple[int, ...]
+    slots: tuple[int, ...]
+    baselines: tuple[float, ...]
+    weights: tuple[float, ...]
+
+
+@dataclass(frozen=True)
+class Sheet:
+    """The fields are those of `PriceSheet` in the proto file. Making an invalid one raises SheetError."""
+
+    campaign: str
+    version: int
+    epsilon: float
+    window_seconds: float
+    issued_at: int
+    valid_until: int
+    reports_until: int
+    currency: str
+    price_decimals: int
+    fallback_price: int
+    quantity_min: float
+    quantity_max: float
+    slots: int
+    features: tuple[Feature, ...]
+    arms: tuple[Arm, ...]
+    best_prices: tuple[int, ...]
+    paused: bool = False
+
+    def __post_init__(self) -> None:
+        _check_header(self)
+        _check_features(self.features)
+        _check_tables(self)
+
+    def terms(self, arm: int, cell: int | None) -> Terms:
+        """The terms of a visit. With no cell, they are the fallback price and a report of noise alone."""
+        if cell is None:
+            price, slot, baseline, weight = self.fallback_price, 0, 0.0, 0.0
+        else:
+            row = self.arms[arm]
+            price, slot, baseline, weight = row.prices[cell], row.slots[cell], row.baselines[cell], row.weights[cell]
+        return Terms(price, self.price_decimals, slot, baseline, weight, self.quantity_min, self.quantity_max)
+
+    def best_price(self, cell: int | None) -> int:
+        """The price for a customer who sends no report."""
+        return self.fallback_price if cell is None else self.best_prices[cell]
+
+    def encode(self) -> bytes:
+        return pb.PriceSheet(
+            **{name: getattr(self, name) for name in _SCALARS},
+            features=[_encode_feature(feature) for feature in self.features],
+            arms=[pb.Arm(prices=a.prices, slots=a.slots, baselines=a.baselines, weights=a.weights) for a in self.arms],
+            best_prices=self.best_prices,
+        ).SerializeToString(deterministic=True)
+
+    @classmethod
+    def decode(cls, data: bytes) -> Self:
+        _check_range("size in bytes", len(data), 0, limits.MAX_MESSAGE_BYTES)
+        try:
+            message = pb.PriceSheet.FromString(data)
+        except (DecodeError, UnicodeDecodeError) as error:
+            raise SheetError("the sheet is not a PriceSheet message") from error
+        # Counted first, so that a million empty arms cost nothing to refuse.
+        _check_range("number of arms", len(message.arms), 0, limits.MAX_ARMS)
+        _check_range("number of features", len(message.features), 0, limits.MAX_FEATURES)
+        return cls(
+            **{name: getattr(message, name) for name in _SCALARS},
+            features=tuple(_decode_feature(feature) for feature in message.features),
+            arms=tuple(Arm((*a.prices,), (*a.slots,), (*a.baselines,), (*a.weights,)) for a in message.arms),
+            best_prices=tuple(message.best_prices),
+        )
+
+
+_SCALARS = tuple(name for name in Sheet.__dataclass_fields__ if name not in {"features", "arms", "best_prices"})
+
+
+def _encode_feature(feature: Feature) -> pb.Feature:
+    if isinstance(feature, NumberFeature):
+        return pb.Feature(name=feature.name, number=pb.NumberFeature(edges=feature.edges))
+    return pb.Feature(name=feature.name, category=pb.CategoryFeature(values=feature.values))
+
+
+def _decode_feature(feature: pb.Feature) -> Feature:
+    match feature.WhichOneof("kind"):
+        case "number":
+            return NumberFeature(feature.name, tuple(feature.number.edges))
+        case "category":
+            return CategoryFeature(feature.name, tuple(feature.category.values))
+    raise SheetError(f"the sheet's feature {feature.name[:80]!r} is of a kind that this SDK does not know")
+
+
+def _check_range(what: str, value: float, low: float, high: float) -> None:
+    if not low <= value <= high:  # Written so that NaN fails.
+        raise SheetError(f"the sheet's {what} is {value}; it must be from {low} to {high}")
+
+
+def _check_each(what: str, values: Sequence[float], count: int, low: float, high: float) -> None:
+    if len(values) != count:
+        raise SheetError(f"the sheet has {count} cells, but a list of {len(values)} for its {what}")
+    for value in values:
+        if not low <= value <= high:
+            _check_range(what, value, low, high)
+
+
+def _check_header(sheet: Sheet) -> None:
+    _check_range("version", sheet.version, 1, limits.MAX_VERSION)
+    _check_range("epsilon", sheet.epsilon, limits.MIN_EPSILON, limits.MAX_EPSILON)
+    _check_range("window_seconds", sheet.window_seconds, limits.MIN_WINDOW_SECONDS, limits.MAX_MAGNITUDE)
+    _check_range("issued_at", sheet.issued_at, 0, limits.MAX_TIME)
+    _check_range("valid_until", sheet.valid_until, sheet.issued_at + 1, limits.MAX_TIME)
+    _check_range("reports_until", sheet.reports_until, sheet.valid_until, limits.MAX_TIME)
+    _check_range("currency's length", len(sheet.currency), 1, limits.MAX_CURRENCY_LENGTH)
+    if not sheet.currency.isprintable():
+        raise SheetError(f"the sheet's currency {sheet.currency!r} must be printable text")
+    _check_range("price_decimals", sheet.price_decimals, 0, limits.MAX_PRICE_DECIMALS)
+    _check_range("fallback_price", sheet.fallback_price, 0, limits.MAX_PRICE_UNITS)
+    _check_range("quantity_min", sheet.quantity_min, -limits.MAX_MAGNITUDE, 0)
+    _check_range("quantity_max", sheet.quantity_max, 5e-324, limits.MAX_MAGNITUDE)
+    _check_range("number of slots", sheet.slots, 1, limits.MAX_SLOTS)
+
+
+def _check_features(features: Sequence[Feature]) -> None:
+    _check_range("number of features", len(features), 0, limits.MAX_FEATURES)
+    _check_range("number of cells", count_cells(features), 1, limits.MAX_CELLS)
+    names = {feature.name for feature in features}
+    if "" in names or len(names) < len(features):
+        raise SheetError("the sheet's features must have distinct names, none of them empty")
+    for feature in features:
+        label = f"feature {feature.name[:80]!r}"
+        if isinstance(feature, NumberFeature):
+            for edge in feature.edges:
+                _check_range(f"edge of {label}", edge, -limits.MAX_MAGNITUDE, limits.MAX_MAGNITUDE)
+            if any(low >= high for low, high in pairwise(feature.edges)):
+                raise SheetError(f"the edges of the sheet's {label} must ascend")
+        elif len(set(feature.values)) < len(feature.values):
+            raise SheetError(f"the sheet's {label} lists a value twice")
+
+
+def _check_tables(sheet: Sheet) -> None:
+    cells = count_cells(sheet.features)
+    _check_range("number of arms", len(sheet.arms), 1, limits.MAX_ARMS)
+    _check_each("best price", sheet.best_prices, cells, 0, limits.MAX_PRICE_UNITS)
+    for index, arm in enumerate(sheet.arms):
+        _check_each(f"price in arm {index}", arm.prices, cells, 0, limits.MAX_PRICE_UNITS)
+        _check_each(f"slot in arm {index}", arm.slots, cells, 0, sheet.slots - 1)
+        _check_each(f"baseline in arm {index}", arm.baselines, cells, -limits.MAX_MAGNITUDE, limits.MAX_MAGNITUDE)
+        _check_each(f"weight in arm {index}", arm.weights, cells, -limits.MAX_MAGNITUDE, limits.MAX_MAGNITUDE)

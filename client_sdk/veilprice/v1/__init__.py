@@ -1,0 +1,1 @@
+"""Code generated from proto/veilprice/v1 by `make proto`."""
