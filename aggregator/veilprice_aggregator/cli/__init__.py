@@ -1,0 +1,51 @@
+"""The `veilprice` command. Each subcommand is the function of its name in its module, imported when it is used."""
+
+import importlib
+
+import click
+
+from veilprice import VeilpriceError
+
+_MODULES = {
+    "demo": "demo",
+    "init": "init",
+    "check": "check",
+    "serve": "serve",
+    "status": "status",
+    "prices": "prices",
+    "pause": "lifecycle",
+    "resume": "lifecycle",
+    "retire": "lifecycle",
+    "backup": "backup",
+    "restore": "backup",
+    "simulate": "simulate",
+    "reproduce": "reproduce",
+    "audit": "audit",
+}
+
+
+class _Failure(click.ClickException):
+    exit_code = 2  # 1 is kept for a failed audit.
+
+
+class _Commands(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(_MODULES)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name not in _MODULES:
+            return None
+        command: click.Command = getattr(importlib.import_module(f"{__name__}.{_MODULES[cmd_name]}"), cmd_name)
+        return command
+
+    def invoke(self, ctx: click.Context) -> object:
+        try:
+            return super().invoke(ctx)
+        except VeilpriceError as error:
+            raise _Failure(str(error)) from error
+
+
+@click.group(cls=_Commands)
+@click.version_option(package_name="veilprice")
+def main() -> None:
+    """Personalised prices, learned under local differential privacy."""

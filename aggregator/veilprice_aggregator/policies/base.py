@@ -1,0 +1,86 @@
+"""The contract between a policy (the paper's A_t) and whatever drives it: the daemon or the simulator.
+
+The driver's loop is: publish `offer()`; pass the reports through `summarise`; add the rows up by round and arm;
+`observe` each sum; and call `update()` once `wanted()` is 0.
+"""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from veilprice_aggregator.policies.grid import Grid
+
+Floats = NDArray[np.float64]
+
+
+@dataclass(frozen=True, eq=False)
+class Offer:
+    """A policy's part of a price sheet. The tables have a row for each arm and a column for each cell."""
+
+    round: int
+    """Counts the policy's offers from 0. Several sheet versions may carry one round, as when a sheet is renewed."""
+    prices: Floats
+    """In currency units, on the campaign's step."""
+    slots: NDArray[np.intp]
+    baselines: Floats
+    weights: Floats
+    slot_count: int
+    best_prices: Floats
+    """The best guess for each cell, on the campaign's step."""
+
+
+@dataclass(frozen=True, eq=False)
+class Tally:
+    """Some reports of one round and arm: their number, and the sum of their rows from `summarise`."""
+
+    round: int
+    arm: int
+    count: int
+    sums: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Estimates:
+    """What a policy believes, for people to read."""
+
+    prices: Floats
+    """The best guess for each cell."""
+    low: Floats
+    high: Floats
+    interval: str
+    """What `low` and `high` are, in a few words."""
+    gain_percent: tuple[float, float, float] | None = None
+    """The gain of `prices` over the starting price, as (low, estimate, high); None if the policy cannot tell."""
+    too_little_signal: bool = False
+
+
+class Policy(Protocol):
+    """Turns reports into the next offer. It is deterministic, and has no I/O and no clock."""
+
+    grid: Grid
+
+    def offer(self) -> Offer:
+        """The present offer."""
+
+    def summarise(self, values: Floats) -> Floats:
+        """A row of additive statistics for each report; `values` has a row of slots for each, in units of v.
+
+        It depends on the campaign's identity alone, never on what was learned, so any replica may call it at any time.
+        """
+
+    def observe(self, tally: Tally) -> None:
+        """Takes in reports, however late and in any order. It is quick, and leaves the offer as it is."""
+
+    def wanted(self) -> int:
+        """How many more reports it needs before `update` can do anything; 0 when an update is due."""
+
+    def update(self) -> bool:
+        """Learns from what was observed. True if that started a new round. Afterwards `wanted()` is above 0."""
+
+    def estimates(self) -> Estimates:
+        """The best guesses and their uncertainty."""
+
+    def dump(self) -> bytes:
+        """The whole state, from which `make_policy` rebuilds an exact copy."""

@@ -1,0 +1,101 @@
+"""LPPQ: Locally-Private-Parallel-Quadrisection, by Chen, Miao and Wang."""
+
+import math
+import sys
+
+import numpy as np
+
+from veilprice_aggregator.policies.base import Estimates, Floats, Offer, Tally
+from veilprice_aggregator.policies.grid import Grid
+from veilprice_aggregator.policies.lppq_constants import constants, first_grid
+from veilprice_aggregator.policies.quadrisection import ARMS, Quadrisection, slopes
+from veilprice_aggregator.policies.state import pack, unpack
+from veilprice_aggregator.settings import Campaign
+
+STATE_VERSION = 1
+
+
+class Lppq:
+    """Searches each cell alone, comparing the noisy revenue of its five prices since its last step."""
+
+    def __init__(self, campaign: Campaign, state: bytes | None = None) -> None:
+        saved = {} if state is None else unpack(state, "lppq", STATE_VERSION)
+        self._campaign = campaign
+        self._constants = constants(campaign)
+        self.grid = Grid(campaign, saved["bins"].tolist()) if saved else first_grid(campaign)
+        cells = self.grid.cells
+        self._search = Quadrisection(campaign.price, cells, saved.get("intervals"))
+        self._round = int(saved.get("round", 0))
+        self._untested = bool(saved.get("untested", False))
+        self._sums = saved.get("sums", np.zeros((ARMS, cells)))  # r̂_jk
+        self._counts = saved.get("counts", np.zeros(cells, dtype=np.int64))  # n_j
+        self._since = saved.get("since", np.zeros(cells, dtype=np.int64))  # ς_j, as the round of the last step
+
+    def offer(self) -> Offer:
+        prices = self._search.prices()
+        # Weighting revenue by the margin's share of the price turns it into profit.
+        cost = float(self._campaign.price.unit_cost)
+        margin_share = 1 - cost / prices if cost else np.ones_like(prices)
+        return Offer(
+            round=self._round,
+            prices=prices,
+            slots=np.tile(np.arange(self.grid.cells), (ARMS, 1)),
+            baselines=np.zeros_like(prices),
+            weights=margin_share / self._campaign.revenue_bound,
+            slot_count=self.grid.cells,
+            best_prices=self._search.best_prices(),
+        )
+
+    def summarise(self, values: Floats) -> Floats:
+        return values
+
+    def observe(self, tally: Tally) -> None:
+        # A late report says nothing about the cells that have moved since, but still counts for the others.
+        current = self._since <= tally.round
+        self._sums[tally.arm] += tally.sums * current
+        self._counts += tally.count * current
+        self._untested = True
+
+    def wanted(self) -> int:
+        counts = self._counts[self._search.searching()]
+        if not counts.size:
+            return sys.maxsize
+        return max(math.ceil(self._constants.kappa2) - int(counts.max()), 0 if self._untested else 1)
+
+    def update(self) -> bool:
+        self._untested = False
+        # The paper's test, with the cell's volume h^d cancelled from both sides.
+        margin = 15 * self._constants.kappa1 * np.sqrt(self._counts) / self._campaign.epsilon
+        enough = self._counts >= self._constants.kappa2
+        rise, fall = slopes(self._sums)
+        moved = self._search.step(enough & (rise > margin), enough & (fall > margin))
+        if not moved.any():
+            return False
+        self._round += 1
+        self._since[moved] = self._round
+        self._sums[:, moved] = 0
+        self._counts[moved] = 0
+        return True
+
+    def estimates(self) -> Estimates:
+        prices = self._search.prices()
+        return Estimates(
+            prices=self._search.best_prices(),
+            low=prices[0],
+            high=prices[-1],
+            interval="the range still being searched",
+            too_little_signal=self._round == 0,
+        )
+
+    def dump(self) -> bytes:
+        return pack(
+            "lppq",
+            STATE_VERSION,
+            bins=np.array(self.grid.bins, dtype=np.int64),
+            intervals=self._search.intervals,
+            round=self._round,
+            untested=self._untested,
+            sums=self._sums,
+            counts=self._counts,
+            since=self._since,
+        )

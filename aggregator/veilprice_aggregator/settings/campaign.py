@@ -1,0 +1,135 @@
+"""The `[campaigns.NAME]` table."""
+
+import math
+from itertools import pairwise
+from typing import Literal, Self
+
+from pydantic import Field, model_validator
+
+from veilprice._core import limits
+from veilprice_aggregator.settings.cppq import CppqSettings
+from veilprice_aggregator.settings.lppq import LppqSettings
+from veilprice_aggregator.settings.pooled import PooledSettings
+from veilprice_aggregator.settings.price import PriceRange
+from veilprice_aggregator.settings.table import Count, Number, Table
+
+DAY = 86_400
+MAX_TEXT_LENGTH = 200
+
+
+class QuantityRange(Table):
+    """What one visit can buy. It includes 0, which is no sale."""
+
+    min: Number = Field(default=0, le=0)
+    max: Number = Field(default=1, ge=1e-6)
+
+
+class FeatureSettings(Table):
+    """A category (`values`), or a number (`min` and `max`, and optionally `bins` or inner `edges`)."""
+
+    min: Number | None = None
+    max: Number | None = None
+    bins: Count | None = Field(default=None, ge=1, le=limits.MAX_CELLS)
+    edges: tuple[Number, ...] | None = None
+    values: tuple[str, ...] | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.values is not None:
+            if any(key is not None for key in (self.min, self.max, self.bins, self.edges)):
+                raise ValueError("give either values (a category) or min and max (a number), not both")
+            if not self.values or len(set(self.values)) < len(self.values):
+                raise ValueError("values must list at least one category, and none twice")
+            if max(map(len, self.values)) > MAX_TEXT_LENGTH:
+                raise ValueError(f"a category may have at most {MAX_TEXT_LENGTH} characters")
+            return self
+        if self.min is None or self.max is None:
+            raise ValueError("give min and max for a number, or values for a category")
+        if self.min >= self.max:
+            raise ValueError(f"min ({self.min:g}) must be less than max ({self.max:g})")
+        if self.max - self.min < 1e-9 * max(abs(self.min), abs(self.max), 1e-100):
+            raise ValueError("min and max are too close to cut into bins; shift or rescale the feature")
+        if self.bins is not None and self.edges is not None:
+            raise ValueError("give bins or edges, not both")
+        if self.edges is not None and not (
+            all(low < high for low, high in pairwise(self.edges)) and all(self.min <= e <= self.max for e in self.edges)
+        ):
+            raise ValueError(f"edges must ascend, from min ({self.min:g}) to max ({self.max:g})")
+        return self
+
+    @property
+    def span(self) -> tuple[float, float]:
+        """A number's range; for a category, the range of its indices."""
+        if self.min is None or self.max is None:
+            return 0, len(self.values or ()) - 1
+        return self.min, self.max
+
+    @property
+    def inner_edges(self) -> tuple[float, ...] | None:
+        """`edges` without the range's own ends, which people often list too."""
+        return None if self.edges is None else tuple(edge for edge in self.edges if edge not in self.span)
+
+    @property
+    def fixed_bins(self) -> int | None:
+        """The number of bins, or None where the policy chooses."""
+        if self.values is not None:
+            return len(self.values)
+        return self.bins if self.inner_edges is None else len(self.inner_edges) + 1
+
+
+class Campaign(Table):
+    """One product being priced. `name` is its key in the file."""
+
+    name: str = Field(min_length=1, max_length=MAX_TEXT_LENGTH)
+    policy: Literal["lppq", "pooled", "cppq"]
+    epsilon: Number = Field(ge=limits.MIN_EPSILON, le=limits.MAX_EPSILON)
+    expected_customers: Count = Field(ge=1, le=10**12)
+    window_seconds: Number = Field(default=900, ge=limits.MIN_WINDOW_SECONDS, le=30 * DAY)
+    sheet_valid_seconds: Count = Field(default=7 * DAY, ge=2, le=365 * DAY)
+    price: PriceRange
+    quantity: QuantityRange = QuantityRange()
+    max_revenue: Number | None = Field(default=None, ge=1e-9)
+    features: dict[str, FeatureSettings] = Field(default_factory=dict)
+    lppq: LppqSettings = LppqSettings()
+    pooled: PooledSettings = PooledSettings()
+    cppq: CppqSettings = CppqSettings()
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        for name in (self.name, *self.features):
+            if not (name.isprintable() and 1 <= len(name) <= MAX_TEXT_LENGTH):
+                raise ValueError(f"the name {name!r} must be 1 to {MAX_TEXT_LENGTH} printable characters")
+        if len(self.features) > limits.MAX_FEATURES:
+            raise ValueError(f"it has {len(self.features)} features; the limit is {limits.MAX_FEATURES}")
+        if self.fixed_cells > limits.MAX_CELLS:
+            raise ValueError(
+                f"its features make {self.fixed_cells:,} cells; the limit is {limits.MAX_CELLS:,}. "
+                "Use fewer bins or categories"
+            )
+        return self
+
+    @property
+    def fixed_cells(self) -> int:
+        """The cells that the settings themselves ask for, before the policy cuts the other features."""
+        return math.prod(feature.fixed_bins or 1 for feature in self.features.values())
+
+    @property
+    def revenue_bound(self) -> float:
+        """The public bound on the size of one visit's revenue, net of unit cost."""
+        margin = max(abs(price - self.price.unit_cost) for price in (self.price.min, self.price.max))
+        return min(float(margin) * max(-self.quantity.min, self.quantity.max), self.max_revenue or math.inf)
+
+    def identity(self) -> dict[str, object]:
+        """What gives stored reports their meaning, by key, as JSON values. None of it may change while it runs."""
+        price = self.price
+        amounts = {"min": price.min, "max": price.max, "step": price.step, "unit_cost": price.unit_cost}
+        return {
+            "policy": self.policy,
+            "epsilon": self.epsilon,
+            **{f"price.{key}": f"{amount.normalize():f}" for key, amount in amounts.items()},
+            "price.currency": price.currency,
+            "quantity": [self.quantity.min, self.quantity.max],
+            "max_revenue": self.max_revenue,
+            "features": [[name, f.model_dump(mode="json", exclude_none=True)] for name, f in self.features.items()],
+            "lppq.cells": self.lppq.cells if self.policy == "lppq" else None,
+        }

@@ -1,0 +1,17 @@
+"""The `[campaigns.NAME.lppq]` table."""
+
+from typing import Literal
+
+from pydantic import Field
+
+from veilprice._core.limits import MAX_CELLS
+from veilprice_aggregator.settings.table import Count, Number, Table
+
+
+class LppqSettings(Table):
+    """LPPQ's constants J, κ1 and κ2: a preset, with any of them replaced by hand."""
+
+    preset: Literal["default", "theorem", "experiment"] = "default"
+    cells: Count | None = Field(default=None, ge=1, le=MAX_CELLS)
+    kappa1: Number | None = Field(default=None, ge=0)
+    kappa2: Number | None = Field(default=None, ge=0)

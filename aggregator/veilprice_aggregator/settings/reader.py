@@ -1,0 +1,85 @@
+"""Reads a settings file."""
+
+import codecs
+import os
+import tomllib
+from pathlib import Path
+from typing import Any
+
+from pydantic import Field, ValidationError, field_validator
+
+from veilprice_aggregator.errors import SettingsError
+from veilprice_aggregator.settings.campaign import Campaign
+from veilprice_aggregator.settings.messages import describe
+from veilprice_aggregator.settings.server import Server
+from veilprice_aggregator.settings.table import Count, Table
+
+FORMAT = 1
+MAX_CAMPAIGNS = 1000
+
+# UTF-32 first: its little-endian mark starts with UTF-16's.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+
+
+class Settings(Table):
+    """A whole settings file."""
+
+    format: Count = Field(default=FORMAT, ge=1)
+    server: Server
+    campaigns: dict[str, Campaign]
+
+    @field_validator("campaigns", mode="before")
+    @classmethod
+    def _name_campaigns(cls, campaigns: object) -> object:
+        if not isinstance(campaigns, dict):
+            return campaigns
+        if not 1 <= len(campaigns) <= MAX_CAMPAIGNS:
+            raise ValueError(f"there are {len(campaigns):,} campaigns; there must be 1 to {MAX_CAMPAIGNS:,}")
+        for name, table in campaigns.items():
+            if isinstance(table, dict) and "name" in table:
+                raise ValueError(f"remove the key name from {name!r}: a campaign is named in its [campaigns.NAME] line")
+        return {name: {**t, "name": name} if isinstance(t, dict) else t for name, t in campaigns.items()}
+
+
+def unicode_encoding(data: bytes) -> str:
+    """The encoding that a file's byte-order mark or zero bytes show; otherwise UTF-8."""
+    for mark, encoding in _MARKS.items():
+        if data.startswith(mark):
+            return encoding
+    start = data[:256]
+    if b"\0" in start:
+        return "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
+    return "utf-8-sig"
+
+
+def load_settings(path: str | os.PathLike[str]) -> Settings:
+    """Reads and validates a settings file. A SettingsError names the file, each bad key and what is allowed."""
+    path = Path(path)
+    document = _parse(path)
+    if isinstance(found := document.get("format"), int) and found > FORMAT:
+        raise SettingsError(f"{path}: format {found} is from a newer Veilprice; this one reads {FORMAT}. Upgrade it")
+    try:
+        return Settings.model_validate({"server": {}, **document}, context={"folder": path.absolute().parent})
+    except ValidationError as error:
+        raise SettingsError("\n".join(f"{path}: {line}" for line in describe(error, Settings))) from None
+
+
+def _parse(path: Path) -> dict[str, Any]:
+    try:
+        data = path.read_bytes()
+        text = data.decode(unicode_encoding(data))
+        return tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
+    except FileNotFoundError:
+        raise SettingsError(f"{path}: no such file; `veilprice init DIR` writes one") from None
+    except OSError as error:
+        raise SettingsError(f"{path}: cannot read it: {error.strerror}") from None
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        raise SettingsError(f"{path}: line {line} is neither UTF-8 nor UTF-16; save the file as UTF-8") from None
+    except (ValueError, RecursionError) as error:
+        raise SettingsError(f"{path}: not valid TOML: {error}") from None

@@ -1,0 +1,24 @@
+"""What every table of the settings file has in common."""
+
+from decimal import Decimal
+from typing import Annotated
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
+
+from veilprice._core.limits import MAX_MAGNITUDE
+
+
+class Table(BaseModel):
+    """A TOML table: frozen, with no unknown keys and no non-finite numbers."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+
+def _decimal_as_written(value: object) -> object:
+    return repr(value) if isinstance(value, float) else value
+
+
+# Strict, or `true` would pass for 1.
+Number = Annotated[float, Field(strict=True, ge=-MAX_MAGNITUDE, le=MAX_MAGNITUDE)]
+Count = Annotated[int, Field(strict=True)]
+Money = Annotated[Decimal, BeforeValidator(_decimal_as_written), Field(ge=0, le=10**15)]

@@ -1,0 +1,36 @@
+"""Lays a policy's offer out as the price sheet that clients get."""
+
+import math
+
+from veilprice._core.sheet import Arm, Sheet
+from veilprice_aggregator.policies.base import Offer
+from veilprice_aggregator.policies.grid import Grid
+from veilprice_aggregator.settings.campaign import DAY, Campaign
+
+REPORT_GRACE_SECONDS = 7 * DAY
+"""How long after a sheet's last visit has ended its reports are still counted."""
+
+
+def make_sheet(campaign: Campaign, grid: Grid, offer: Offer, *, version: int, now: float) -> Sheet:
+    """The validated sheet; SheetError if a client would refuse it."""
+    price = campaign.price
+    valid_until = int(now) + campaign.sheet_valid_seconds
+    tables = (price.units(offer.prices), offer.slots, offer.baselines, offer.weights)
+    return Sheet(
+        campaign=campaign.name,
+        version=version,
+        epsilon=campaign.epsilon,
+        window_seconds=campaign.window_seconds,
+        issued_at=int(now),
+        valid_until=valid_until,
+        reports_until=valid_until + math.ceil(campaign.window_seconds) + REPORT_GRACE_SECONDS,
+        currency=price.currency,
+        price_decimals=price.decimals,
+        fallback_price=int(price.units(price.starting_price)),
+        quantity_min=campaign.quantity.min,
+        quantity_max=campaign.quantity.max,
+        slots=offer.slot_count,
+        features=grid.features,
+        arms=tuple(Arm(*(tuple(table[arm].tolist()) for table in tables)) for arm in range(len(offer.prices))),
+        best_prices=tuple(price.units(offer.best_prices).tolist()),
+    )
