@@ -20,8 +20,8 @@ MAX_TEXT_LENGTH = 200
 class QuantityRange(Table):
     """What one visit can buy. It includes 0, which is no sale."""
 
-    min: Number = Field(default=0, le=0)
-    max: Number = Field(default=1, ge=1e-6)
+    min: Number = Field(default=0.0, le=0)
+    max: Number = Field(default=1.0, ge=1e-6)
 
 
 class FeatureSettings(Table):
@@ -84,7 +84,7 @@ class Campaign(Table):
     policy: Literal["lppq", "pooled", "cppq"]
     epsilon: Number = Field(ge=limits.MIN_EPSILON, le=limits.MAX_EPSILON)
     expected_customers: Count = Field(ge=1, le=10**12)
-    window_seconds: Number = Field(default=900, ge=limits.MIN_WINDOW_SECONDS, le=30 * DAY)
+    window_seconds: Number = Field(default=900.0, ge=limits.MIN_WINDOW_SECONDS, le=30 * DAY)
     sheet_valid_seconds: Count = Field(default=7 * DAY, ge=2, le=365 * DAY)
     price: PriceRange
     quantity: QuantityRange = QuantityRange()

@@ -3,7 +3,7 @@
 from decimal import Decimal
 from typing import Annotated
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field
 
 from veilprice._core.limits import MAX_MAGNITUDE
 
@@ -18,7 +18,13 @@ def _decimal_as_written(value: object) -> object:
     return repr(value) if isinstance(value, float) else value
 
 
-# Strict, or `true` would pass for 1.
-Number = Annotated[float, Field(strict=True, ge=-MAX_MAGNITUDE, le=MAX_MAGNITUDE)]
+def _fits_a_sheet(value: float) -> float:
+    if abs(value) > MAX_MAGNITUDE:
+        raise ValueError(f"must be at most {MAX_MAGNITUDE:g} in size, not {value:g}")
+    return value
+
+
+# Strict, or `true` would pass for 1. A `ge` or `le` here would override those of the field that uses the type.
+Number = Annotated[float, Field(strict=True), AfterValidator(_fits_a_sheet)]
 Count = Annotated[int, Field(strict=True)]
 Money = Annotated[Decimal, BeforeValidator(_decimal_as_written), Field(ge=0, le=10**15)]

@@ -1,0 +1,20 @@
+import re
+from pathlib import Path
+
+from veilprice_aggregator import Campaign, load_settings
+from veilprice_aggregator.settings.campaign import FeatureSettings
+from veilprice_aggregator.settings.price import PriceRange
+
+PAGE = (Path(__file__).parents[2] / "docs/settings.md").read_text(encoding="utf-8")
+
+
+def test_the_sample_loads(tmp_path):
+    path = tmp_path / "veilprice.toml"
+    path.write_text(re.search(r"```toml\n(.*?)```", PAGE, re.S)[1])
+    campaign = load_settings(path).campaigns["pro-plan"]
+    assert (campaign.price.starting_price, campaign.fixed_cells) == (25, 6)
+
+
+def test_every_key_is_documented():
+    keys = {*Campaign.model_fields, *PriceRange.model_fields, *FeatureSettings.model_fields} - {"name"}
+    assert [key for key in keys if not re.search(rf"[`.]{key}[`.\]]", PAGE)] == []
