@@ -1,6 +1,8 @@
 """The `veilprice` command. Each subcommand is the function of its name in its module, imported when it is used."""
 
 import importlib
+import io
+import sys
 
 import click
 
@@ -37,6 +39,12 @@ class _Commands(click.Group):
             return None
         command: click.Command = getattr(importlib.import_module(f"{__name__}.{_MODULES[cmd_name]}"), cmd_name)
         return command
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        # A console or pipe whose encoding has no ε, or no letter of a campaign's name, is no reason to crash.
+        if isinstance(sys.stdout, io.TextIOWrapper):
+            sys.stdout.reconfigure(errors="backslashreplace")
+        return super().parse_args(ctx, args)
 
     def invoke(self, ctx: click.Context) -> object:
         try:
