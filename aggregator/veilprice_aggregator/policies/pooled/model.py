@@ -1,0 +1,121 @@
+"""The model of the market. With m the margin (price less unit cost) and x the cell,
+
+    log demand = a(x) - ((m / m*(x))^g - 1) / g
+
+so that m*(x) earns the most by construction, and g says how sharply earnings fall away from it. log m*, a and the log
+of the cells' shares of customers are each a sum of terms. a also follows log m* by a factor, the link: once that is
+known, who buys more tells who would pay more, with no experiment.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from veilprice_aggregator.policies.base import Floats
+from veilprice_aggregator.policies.pooled.questions import Questions, fill
+from veilprice_aggregator.policies.pooled.terms import Terms
+from veilprice_aggregator.settings.campaign import QuantityRange
+
+SHARPNESS, LINK, SCATTER = -3, -2, -1
+"""Where log g, the link and the log of the quantities' scatter stand among the parameters."""
+
+
+class Model:
+    """The layout of the parameters θ: the terms of a, of log m* and of the log shares, and the three above."""
+
+    def __init__(self, terms: Terms, quantity: QuantityRange) -> None:
+        self.terms = terms
+        self.quantity = quantity
+        self.banded = (quantity.min, quantity.max) != (0, 1)
+        """False for a yes-or-no purchase, where no band can do better than the whole range."""
+        count = len(terms.sizes)
+        self.level, self.margin, self.share = (slice(i * count, (i + 1) * count) for i in range(3))
+        self.size = 3 * count + 3
+
+
+@dataclass(frozen=True, eq=False)
+class Response:
+    """Some outcome in each arm and cell, and its derivatives by a, log m*, log g and log scatter."""
+
+    value: Floats
+    by_level: Floats
+    by_margin: Floats
+    by_sharpness: Floats
+    by_scatter: Floats | None = None
+
+    def take(self, rows: NDArray[np.intp]) -> "Response":
+        return Response(**{name: table[rows] for name, table in vars(self).items() if table is not None})
+
+
+class Guess:
+    """The market as one value of θ has it."""
+
+    def __init__(self, model: Model, theta: Floats) -> None:
+        self.model, self.theta = model, theta
+        self._values = values = model.terms.values
+        self.sharpness = float(np.exp(np.clip(theta[SHARPNESS], -2, 3)))
+        self.scatter = float(np.exp(np.clip(theta[SCATTER], -5, 2)))
+        self.log_best: Floats = values @ theta[model.margin]
+        self._premium = self.log_best - theta[model.margin.start]
+        self._level = np.clip(values @ theta[model.level] + theta[LINK] * self._premium, -60, 60)
+        log_shares = values @ theta[model.share]
+        shares = np.exp(log_shares - log_shares.max())
+        shares /= shares.sum()
+        self._centre = shares @ values
+        self._centre[0] = 0
+        # Customers with an invalid feature are in no cell, so the shares need not add up to 1.
+        self.shares: Floats = shares * np.exp(np.clip(theta[model.share.start], -5, 1))
+
+    def demand(self, log_margins: Floats) -> Response:
+        power = np.minimum(self.sharpness * (log_margins - self.log_best), 5)
+        elasticity = np.exp(power)
+        fall = (elasticity - 1) / self.sharpness
+        demand = np.exp(self._level - fall)
+        by_margin = demand * elasticity
+        return Response(demand, demand, by_margin, demand * fall - by_margin * power / self.sharpness)
+
+    def earnings(self, log_margins: Floats) -> Floats:
+        """Per customer, for each price list."""
+        earned: Floats = (self.demand(log_margins).value * np.exp(log_margins)) @ self.shares
+        return earned
+
+    def fill(self, demand: Response, bands: NDArray[np.float32]) -> Response:
+        """How far across its band the quantity lies; for a yes-or-no purchase, the chance of a sale."""
+        if not self.model.banded:
+            return demand
+        low, span = self.model.quantity.min, self.model.quantity.max - self.model.quantity.min
+        share, slope, by_scatter = fill((demand.value - low) / span, self.scatter, bands)
+        slope /= span
+        return Response(share, slope * demand.value, slope * demand.by_margin, slope * demand.by_sharpness, by_scatter)
+
+    def answers(self, questions: Questions) -> tuple[Floats, Floats]:
+        """The mean v of each arm, and its derivatives by θ."""
+        filled = self.fill(self.demand(questions.log_margins.astype(np.float64)), questions.bands)
+        few = questions.few.astype(np.float64)
+        return self.total(filled, few, questions.many - few)
+
+    def total(self, response: Response, offset: Floats | float, factor: Floats) -> tuple[Floats, Floats]:
+        """The mean of offset + factor × response over customers, for each arm, and its derivatives by θ."""
+        model, values = self.model, self._values
+        weights = factor * self.shares
+        parts = offset * self.shares + weights * response.value
+        means = parts.sum(-1)
+        slopes = np.zeros((len(means), model.size))
+        slopes[:, model.level] = by_level = (weights * response.by_level) @ values
+        slopes[:, model.margin] = (weights * response.by_margin) @ values
+        slopes[:, model.margin][:, 1:] += self.theta[LINK] * by_level[:, 1:]
+        slopes[:, model.share] = parts @ values - means[:, None] * self._centre
+        slopes[:, SHARPNESS] = np.einsum("ac,ac->a", weights, response.by_sharpness)
+        slopes[:, LINK] = by_level[:, 1:] @ self.theta[model.margin][1:]
+        if response.by_scatter is not None:
+            slopes[:, SCATTER] = np.einsum("ac,ac->a", weights, response.by_scatter)
+        return means, slopes
+
+    def effects(self, changes: Floats) -> tuple[Floats, Floats, Floats]:
+        """What each row of small changes to θ does to a, log m* and the log share of each cell."""
+        model, values = self.model, self._values.T
+        margin = changes[:, model.margin] @ values
+        level = changes[:, model.level] @ values + changes[:, LINK, None] * self._premium
+        level += self.theta[LINK] * (margin - changes[:, model.margin.start, None])
+        return level, margin, changes[:, model.share] @ values - (changes[:, model.share] @ self._centre)[:, None]

@@ -1,0 +1,192 @@
+"""The pooled policy's rounds and its saved state."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from veilprice_aggregator.errors import StoreError
+from veilprice_aggregator.policies.base import Estimates, Floats, Offer, Tally
+from veilprice_aggregator.policies.grid import Grid
+from veilprice_aggregator.policies.pooled import verdict
+from veilprice_aggregator.policies.pooled.channel import Channel
+from veilprice_aggregator.policies.pooled.evidence import Evidence
+from veilprice_aggregator.policies.pooled.fit import Belief, find_shift, fit, shift_variances
+from veilprice_aggregator.policies.pooled.limits import Limits
+from veilprice_aggregator.policies.pooled.model import Guess, Model
+from veilprice_aggregator.policies.pooled.plan import Outlook, Plan, plan
+from veilprice_aggregator.policies.pooled.prior import Prior
+from veilprice_aggregator.policies.pooled.questions import Questions
+from veilprice_aggregator.policies.pooled.terms import first_grid, make_terms
+from veilprice_aggregator.policies.state import pack, unpack
+from veilprice_aggregator.settings import Campaign
+
+STATE_VERSION = 1
+KEPT_ROUNDS = 48
+GROWTH = 0.25
+LONGEST_ROUND = 1 / 20
+"""As a share of the expected customers."""
+FIRST = 20
+STAKE = 0.012
+"""The share of all expected earnings that experiments may cost before any gain is in sight."""
+AFTER = 0.15
+DRIFT = 0.001
+"""The share of a shift's variance by which a round blurs the evidence that is no longer kept whole."""
+
+
+@dataclass(frozen=True, eq=False)
+class Progress:
+    """The policy's counters, in reports."""
+
+    round: int = 0
+    seen: int = 0
+    updated_at: int = 0
+    shifted_at: int = 0
+    spent: float = 0.0
+    """What experiments have cost, in customers' worth of earnings."""
+    cost: float = 0.0
+    """The same, for each report of the present round."""
+
+
+class Pooled:
+    """Fits one model to the reports of all cells and rounds, and asks next what it would pay most to know."""
+
+    def __init__(self, campaign: Campaign, state: bytes | None = None) -> None:
+        saved = None if state is None else unpack(state, "pooled", STATE_VERSION)
+        self._campaign = campaign
+        self.grid = first_grid(campaign) if saved is None else Grid(campaign, saved["bins"].tolist())
+        self._channel = Channel(campaign.epsilon)
+        self._limits = limits = Limits(campaign)
+        self._model = model = Model(make_terms(self.grid), campaign.quantity)
+        self._prior = Prior(model, float(limits.log_margins(limits.start)), campaign.pooled.usual_conversion)
+        if saved is None:
+            self._begin()
+            return
+        if saved["theta"].shape != (model.size,):
+            raise StoreError(f"the saved state of campaign {campaign.name!r} was made for other features")
+        self._belief = Belief(Guess(model, saved["theta"]), saved["covariance"])
+        self._variances, self._best, self._prices = saved["variances"], saved["best"], saved["prices"]
+        self._evidence = Evidence.from_arrays(saved)
+        self._progress = Progress(**{name: saved[name].item() for name in Progress.__dataclass_fields__})
+
+    def offer(self) -> Offer:
+        questions = self._evidence.questions.take(slice(-len(self._prices), None))
+        baselines, weights = questions.baselines_and_weights(self._prices, self._campaign.quantity)
+        return Offer(
+            round=self._progress.round,
+            prices=self._prices,
+            slots=np.zeros(self._prices.shape, dtype=np.intp),
+            baselines=baselines,
+            weights=weights,
+            slot_count=1,
+            best_prices=self._best,
+        )
+
+    def summarise(self, values: Floats) -> Floats:
+        return np.clip(values, -1.0, 1.0)
+
+    def observe(self, tally: Tally) -> None:
+        self._evidence.add(tally)
+        # Even reports too old to learn from show that customers are passing.
+        self._progress = replace(self._progress, seen=self._progress.seen + int(tally.count))
+
+    def wanted(self) -> int:
+        progress = self._progress
+        return max(progress.updated_at + self._round_reports(progress) - progress.seen, 0)
+
+    def update(self) -> bool:
+        if self.wanted():
+            return False
+        before = self._progress
+        spent = before.spent + before.cost * (before.seen - before.updated_at)
+        self._progress = replace(before, updated_at=before.seen, spent=spent)
+        try:
+            with np.errstate(over="raise", invalid="raise", divide="raise", under="ignore"):
+                self._next_round()
+        except (ArithmeticError, ValueError, np.linalg.LinAlgError):
+            # The last good offer stands, and its reports go on adding up for the next try.
+            return False
+        return True
+
+    def estimates(self) -> Estimates:
+        start_earns = self._limits.start == self._campaign.price.starting_price
+        return verdict.estimates(self._belief, self._best, self._limits, start_earns=start_earns)
+
+    def dump(self) -> bytes:
+        return pack(
+            "pooled",
+            STATE_VERSION,
+            bins=np.array(self.grid.bins, dtype=np.int64),
+            theta=self._belief.guess.theta,
+            covariance=self._belief.covariance,
+            variances=self._variances,
+            best=self._best,
+            prices=self._prices,
+            **self._evidence.arrays(),
+            **vars(self._progress),
+        )
+
+    def _begin(self) -> None:
+        model, prior, channel = self._model, self._prior, self._channel
+        self._variances = prior.variances
+        self._belief = Belief(Guess(model, prior.mean), np.diag(prior.variances))
+        self._best = np.full(self.grid.cells, self._limits.start)
+        usual = self._usual_sales()
+        if usual is not None:
+            self._belief = fit(self._belief.guess, usual, channel, prior.mean, prior.variances).belief
+        first = self._plan(self._belief, self._best, Progress())
+        self._prices, self._progress = first.prices, Progress(cost=first.cost)
+        self._evidence = usual.extended(first.questions, 0) if usual else Evidence.begin(first.questions, 0, model.size)
+
+    def _usual_sales(self) -> Evidence | None:
+        """`usual_conversion`, as the reports of a round before the first that would fix it to within a tenth."""
+        usual, quantity = self._campaign.pooled.usual_conversion, self._campaign.quantity
+        if usual is None:
+            return None
+        usual, span = min(usual, quantity.max), quantity.max - quantity.min
+        ones = np.ones((1, self.grid.cells), dtype=np.int8)
+        ends = np.array([0, 1] if self._model.banded else [], dtype=np.float32)
+        log_margins = self._limits.log_margins(self._best[None]).astype(np.float32)
+        evidence = Evidence.begin(Questions(log_margins, 0 * ones, ones, ends[None, :, None] * ones), -1, self._model.size)
+        evidence.counts[0] = self._channel.variance * (10 * span / usual) ** 2
+        evidence.sums[0] = evidence.counts[0] * self._channel.gain * (usual - quantity.min) / span
+        return evidence
+
+    def _next_round(self) -> None:
+        """Changes nothing unless it succeeds."""
+        evidence, progress, channel, prior = self._evidence, self._progress, self._channel, self._prior
+        follow = self._campaign.pooled.follow_shifts
+        fitted = fit(self._belief.guess, evidence, channel, prior.mean, self._variances)
+        if follow and (shift := find_shift(fitted, evidence)) is not None:
+            evidence = evidence.folded(shift, self._belief.guess, channel, shift_variances(self._model))
+            progress = replace(progress, shifted_at=progress.seen - int(evidence.counts.sum()))
+            fitted = fit(self._belief.guess, evidence, channel, prior.mean, self._variances)
+        belief = fitted.belief
+        variances = prior.relearn(belief.guess.theta, belief.covariance, self._variances)
+
+        best = self._limits.best(verdict.cautious_log_margins(belief, self._limits), self._best, belief.guess)
+        planned = self._plan(belief, best, progress)
+        progress = replace(progress, round=progress.round + 1, cost=planned.cost)
+        oldest = progress.round - KEPT_ROUNDS + 1
+        if evidence.rounds[0] < oldest:
+            evidence = evidence.folded(oldest, belief.guess, channel, follow * DRIFT * shift_variances(self._model))
+        evidence = evidence.extended(planned.questions, progress.round)
+        if not all(np.isfinite(table).all() for table in (variances, planned.questions.bands, evidence.information)):
+            raise FloatingPointError("the plan is not finite")
+        self._belief, self._variances, self._evidence = belief, variances, evidence
+        self._best, self._prices, self._progress = best, planned.prices, progress
+
+    def _plan(self, belief: Belief, best: Floats, progress: Progress) -> Plan:
+        reports = self._round_reports(progress)
+        # Customers keep coming after the expected number, so the policy never plans as if the end had come.
+        later = max(self._campaign.expected_customers - progress.seen - reports, AFTER * progress.seen)
+        gain, doubt = verdict.log_gain(belief, best, self._limits)
+        purse = (STAKE - math.expm1(-max(gain - doubt, 0)) / 2) * (progress.seen + later) - progress.spent
+        return plan(belief, best, self._limits, self._channel, Outlook(reports, later, purse / reports))
+
+    def _round_reports(self, progress: Progress) -> int:
+        """Rounds grow with the evidence, but stay short enough to notice a shift."""
+        variance, expected = self._channel.variance, self._campaign.expected_customers
+        growing = max(FIRST * variance, GROWTH * (progress.updated_at - progress.shifted_at))
+        longest = max(LONGEST_ROUND * expected, min(LONGEST_ROUND * progress.updated_at, 2000 * variance))
+        return max(int(min(growing, longest)), self._campaign.pooled.min_round_reports)

@@ -1,0 +1,69 @@
+"""What an arm asks of its customers, and how a sheet's baselines and weights ask it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from veilprice_aggregator.policies.base import Floats
+from veilprice_aggregator.settings.campaign import QuantityRange
+
+
+@dataclass(frozen=True, eq=False)
+class Questions:
+    """Tables with a row for each arm and a column for each cell.
+
+    v runs in a straight line from `few` to `many` as the quantity crosses a band, and is flat outside it. Both are -1
+    or 1, so that v uses all of its range. Where they are equal, the arm counts customers whatever they buy.
+    """
+
+    log_margins: NDArray[np.float32]
+    few: NDArray[np.int8]
+    many: NDArray[np.int8]
+    bands: NDArray[np.float32]
+    """Each arm's lower ends and upper ends, as shares of the quantity range; neither if that is always the band."""
+
+    def tables(self) -> dict[str, NDArray[Any]]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    def take(self, rows: slice | NDArray[Any]) -> Self:
+        return type(self)(*(table[rows] for table in self.tables().values()))
+
+    @classmethod
+    def join(cls, parts: Sequence[Self]) -> Self:
+        return cls(*(np.concatenate([getattr(part, field.name) for part in parts]) for field in fields(cls)))
+
+    def baselines_and_weights(self, prices: Floats, quantity: QuantityRange) -> tuple[Floats, Floats]:
+        span = quantity.max - quantity.min
+        low, high = self.bands.astype(np.float64).swapaxes(0, 1) if self.bands.size else (0.0, 1.0)
+        counting = self.few == self.many
+        # A counting cell's band lies below every quantity, so that v is always `many`.
+        middle = quantity.min + span * np.where(counting, -1.0, (low + high) / 2)
+        half = span * np.where(counting, 0.5, (high - low) / 2)
+        return prices * middle, self.many / (prices * half)
+
+
+def fill(mean: Floats, scatter: float, bands: NDArray[np.float32]) -> tuple[Floats, Floats, Floats]:
+    """How far across its band a quantity lies on average, and the derivatives by `mean` and by log `scatter`.
+
+    All are shares of the quantity range. A quantity is taken to be logistic with scale `scatter`, clipped to the range.
+    That spans steady amounts (little scatter), mostly nothing with a tail of baskets, and all or nothing (much).
+    """
+    ends = bands.astype(np.float64) / scatter
+    centre = np.minimum(mean, 0.999)[:, None] / scatter
+    top = centre - 1 / scatter
+    past_top, at_end = np.exp(top), np.exp(-ends)
+    past_end = np.exp(centre) * at_end
+    # scatter × log(tail) is the mean excess of a quantity over an end, up to a constant.
+    tail = 1 - past_top + past_end - at_end
+    width = ends[:, 1] - ends[:, 0]
+    by_mean = (past_end - past_top) / tail
+    by_scatter = (top * past_top - (centre - ends) * past_end - ends * at_end) / tail
+    share = np.log(tail[:, 0] / tail[:, 1]) / width
+    return (
+        share,
+        (by_mean[:, 0] - by_mean[:, 1]) / (width * scatter),
+        share + (by_scatter[:, 0] - by_scatter[:, 1]) / width,
+    )

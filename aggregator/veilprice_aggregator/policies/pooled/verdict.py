@@ -1,0 +1,46 @@
+"""What a belief means for the seller: the prices to stand by, and how sure their gain is."""
+
+import math
+
+import numpy as np
+
+from veilprice_aggregator.policies.base import Estimates, Floats
+from veilprice_aggregator.policies.pooled.fit import Belief
+from veilprice_aggregator.policies.pooled.limits import Limits
+
+CAUTION = 0.5
+Z90 = 1.645
+VAGUE = 0.1
+"""Prices whose log margins are in more doubt than this are not yet known."""
+
+
+def cautious_log_margins(belief: Belief, limits: Limits) -> Floats:
+    """The best log margins, with their common move from the starting price cut back while it could be chance."""
+    guess, model = belief.guess, belief.guess.model
+    average = guess.shares @ model.terms.values / guess.shares.sum()
+    move = float(average @ guess.theta[model.margin] - limits.log_margins(limits.start))
+    doubt = CAUTION * float(average @ belief.covariance[model.margin, model.margin] @ average)
+    return guess.log_best - move * doubt / (doubt + move**2)
+
+
+def log_gain(belief: Belief, prices: Floats, limits: Limits) -> tuple[float, float]:
+    """The log of what `prices` earn over what the starting price earns, and its standard deviation."""
+    log_margins = limits.log_margins(np.stack([prices, np.full_like(prices, limits.start)]))
+    earnings, slopes = belief.guess.total(belief.guess.demand(log_margins), 0.0, np.exp(log_margins))
+    earnings = np.maximum(earnings, 1e-100)
+    slope = slopes[0] / earnings[0] - slopes[1] / earnings[1]
+    return math.log(earnings[0] / earnings[1]), math.sqrt(max(slope @ belief.covariance @ slope, 0))
+
+
+def estimates(belief: Belief, prices: Floats, limits: Limits, *, start_earns: bool) -> Estimates:
+    guess, deviations = belief.guess, belief.log_best_deviations()
+    gain, doubt = log_gain(belief, prices, limits)
+    low, middle, high = (100 * math.expm1(min(gain + z * doubt, 20)) for z in (-Z90, 0, Z90))
+    return Estimates(
+        prices=prices,
+        low=np.minimum(limits.prices(guess.log_best - Z90 * deviations), prices),
+        high=np.maximum(limits.prices(guess.log_best + Z90 * deviations), prices),
+        interval="a 90% interval for the best price",
+        gain_percent=(low, middle, high) if start_earns else None,
+        too_little_signal=bool(low <= 0 and np.average(deviations, weights=guess.shares) > VAGUE),
+    )
