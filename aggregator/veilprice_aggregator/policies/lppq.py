@@ -4,11 +4,12 @@ import math
 import sys
 
 import numpy as np
+from numpy.typing import NDArray
 
 from veilprice_aggregator.policies.base import Estimates, Floats, Offer, Tally
 from veilprice_aggregator.policies.grid import Grid
 from veilprice_aggregator.policies.lppq_constants import constants, first_grid
-from veilprice_aggregator.policies.quadrisection import ARMS, Quadrisection, slopes
+from veilprice_aggregator.policies.quadrisection import ARMS, Mask, Quadrisection, running_sums, slopes
 from veilprice_aggregator.policies.state import pack, unpack
 from veilprice_aggregator.settings import Campaign
 
@@ -64,11 +65,7 @@ class Lppq:
 
     def update(self) -> bool:
         self._untested = False
-        # The paper's test, with the cell's volume h^d cancelled from both sides.
-        margin = 15 * self._constants.kappa1 * np.sqrt(self._counts) / self._campaign.epsilon
-        enough = self._counts >= self._constants.kappa2
-        rise, fall = slopes(self._sums)
-        moved = self._search.step(enough & (rise > margin), enough & (fall > margin))
+        moved = self._search.step(*self._test(self._sums, self._counts))
         if not moved.any():
             return False
         self._round += 1
@@ -76,6 +73,24 @@ class Lppq:
         self._sums[:, moved] = 0
         self._counts[moved] = 0
         return True
+
+    def until_step(self, round: int, arms: NDArray[np.intp], rows: Floats) -> int:
+        """How many of these reports it would take, updating after each, to make a step; all of them if none would."""
+        live = self._search.searching() & (self._since <= round)
+        live &= self._counts + len(arms) >= self._constants.kappa2
+        if not live.any():
+            return len(arms)
+        counts = self._counts[live] + np.arange(1, len(arms) + 1)[:, None]
+        rising, falling = self._test(running_sums(self._sums[:, live], arms, rows[:, live]), counts)
+        steps = np.flatnonzero((rising | falling).any(axis=1))
+        return int(steps[0]) + 1 if steps.size else len(arms)
+
+    def _test(self, sums: Floats, counts: NDArray[np.int64]) -> tuple[Mask, Mask]:
+        """The paper's tests of rising and of falling revenue, with the cell's volume h^d cancelled from both sides."""
+        margin = 15 * self._constants.kappa1 * np.sqrt(counts) / self._campaign.epsilon
+        enough = counts >= self._constants.kappa2
+        rise, fall = slopes(sums)
+        return enough & (rise > margin), enough & (fall > margin)
 
     def estimates(self) -> Estimates:
         prices = self._search.prices()

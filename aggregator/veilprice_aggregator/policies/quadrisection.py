@@ -20,6 +20,14 @@ def slopes(revenue: Floats) -> tuple[Floats, Floats]:
     return np.minimum(rises[0], rises[1]), np.minimum(-rises[2], -rises[3])
 
 
+def running_sums(sums: Floats, arms: NDArray[np.intp], rows: Floats) -> Floats:
+    """Each arm's `sums` (first axis) as they would stand after each of `rows` (second axis) is added to its arm's."""
+    running = np.zeros((ARMS, *rows.shape))
+    running[arms, np.arange(len(arms))] = rows
+    running[:, 0] += sums
+    return np.cumsum(running, axis=1, out=running)
+
+
 class Quadrisection:
     """The price interval of every cell; its five evenly spaced prices are the paper's ρ_j."""
 

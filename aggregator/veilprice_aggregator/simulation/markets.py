@@ -1,0 +1,181 @@
+"""The built-in markets, each with the campaign that fits it. docs/simulation.md lists them."""
+
+import csv
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from os import PathLike
+from pathlib import Path
+from typing import Self
+
+import numpy as np
+
+from veilprice_aggregator.policies.base import Floats
+from veilprice_aggregator.settings import Campaign
+from veilprice_aggregator.simulation.population import SimulationError
+
+Span = tuple[float, float]
+
+
+@dataclass(frozen=True, eq=False)
+class BuiltInMarket:
+    """A market given by formulas. Each customer buys one or none, unless `jitter` is set."""
+
+    name: str
+    prices: Span
+    features: Mapping[str, Span]
+    draw: Callable[[np.random.Generator, int], Floats]
+    curve: Callable[[Floats, Floats], Floats]
+    jitter: float | None = None
+    """The half-width of uniform noise about the expected demand."""
+    settings: Mapping[str, object] = field(default_factory=dict)
+    """What else its campaign needs."""
+
+    def customers(self, rng: np.random.Generator, n: int) -> Floats:
+        return self.draw(rng, n)
+
+    def expected_demand(self, prices: Floats, customers: Floats) -> Floats:
+        return self.curve(prices, customers)
+
+    def demand(self, rng: np.random.Generator, prices: Floats, customers: Floats) -> Floats:
+        mean = self.curve(prices, customers)
+        if self.jitter is None:
+            return (rng.random(len(mean)) < mean).astype(np.float64)
+        return mean + rng.uniform(-self.jitter, self.jitter, len(mean))
+
+    def campaign(
+        self, policy: str = "pooled", epsilon: float = 1.0, customers: int = 62_500, **settings: object
+    ) -> Campaign:
+        """A campaign with this market's prices and features. `settings` are further keys, such as `lppq={…}`."""
+        return Campaign.model_validate(
+            {
+                "name": self.name,
+                "policy": policy,
+                "epsilon": epsilon,
+                "expected_customers": customers,
+                "price": {"min": self.prices[0], "max": self.prices[1]},
+                "features": {name: {"min": low, "max": high} for name, (low, high) in self.features.items()},
+                **self.settings,
+                **settings,
+            }
+        )
+
+    def stretched(self, campaign: Campaign) -> Self:
+        """The same shape of demand over another campaign's ranges of price and features, taken in order.
+
+        Features past the market's own have no effect; those that the campaign lacks are held at their middle.
+        """
+        prices = float(campaign.price.min), float(campaign.price.max)
+        spans = {name: feature.span for name, feature in campaign.features.items()}
+        ours, theirs = list(self.features.values()), list(spans.values())
+        shared = range(min(len(ours), len(theirs)))
+
+        def draw(rng: np.random.Generator, n: int) -> Floats:
+            own, shares = self.draw(rng, n), rng.random((n, len(theirs)))
+            for i in shared:
+                shares[:, i] = np.interp(own[:, i], ours[i], (0, 1))
+            for i, feature in enumerate(campaign.features.values()):
+                if feature.values is None:
+                    shares[:, i] = np.interp(shares[:, i], (0, 1), theirs[i])
+                else:
+                    shares[:, i] = np.minimum(np.floor(shares[:, i] * len(feature.values)), theirs[i][1])
+            return np.asarray(shares)
+
+        def curve(p: Floats, x: Floats) -> Floats:
+            own: Floats = np.tile(np.mean(ours, axis=1), (len(x), 1))
+            for i in shared:
+                own[:, i] = np.interp(x[:, i], theirs[i], ours[i])
+            return self.curve(np.interp(p, prices, self.prices), own)
+
+        return replace(self, prices=prices, features=spans, draw=draw, curve=curve)
+
+
+def _sigmoid(z: Floats) -> Floats:
+    return 1 / (1 + np.exp(-z))
+
+
+def _uniform(name: str, d: int, curve: Callable[[Floats, Floats], Floats], prices: Span = (5, 50)) -> BuiltInMarket:
+    return BuiltInMarket(
+        name, prices, {f"x{i + 1}": (0, 1) for i in range(d)}, lambda rng, n: rng.random((n, d)), curve
+    )
+
+
+def _bump(p: Floats, x: Floats) -> Floats:
+    return _sigmoid((18 + 26 * np.exp(-((x[:, 0] - 0.35) ** 2 + (x[:, 1] - 0.6) ** 2) / 0.12) - p) / 5)
+
+
+MARKETS: Mapping[str, BuiltInMarket] = {
+    market.name: market
+    for market in (
+        replace(
+            _uniform("paper", 2, lambda p, x: 0.4 + 0.6 * (x[:, 0] + x[:, 1]) - 0.2 * p, (0.5, 4.5)),
+            jitter=0.1,
+            settings={"quantity": {"min": -0.6, "max": 1.6}, "max_revenue": 3.7},
+        ),
+        _uniform("logit", 2, lambda p, x: _sigmoid((8 + 14 * x[:, 0] + 10 * x[:, 1] - p) / 4)),
+        _uniform("bump", 2, _bump),
+        replace(
+            _uniform("skewed", 2, lambda p, x: _sigmoid((20 + 30 * x[:, 0] + 15 * x[:, 1] - p) / 6)),
+            draw=lambda rng, n: rng.beta(2, 5, (n, 2)),
+        ),
+        _uniform("pivot", 2, lambda p, x: _sigmoid(-0.5 - (p - 27.5) * (0.02 + 0.2 * x[:, 0]))),
+        _uniform("rare", 2, lambda p, x: 0.3 * np.exp(-p / (8 + 25 * x[:, 0]))),
+        _uniform("wide", 5, lambda p, x: _sigmoid((10 + 20 * x[:, 0] + 10 * x[:, 3] - p) / 5)),
+    )
+}
+"""The markets that need no argument, by name."""
+
+
+def apples(path: str | PathLike[str]) -> BuiltInMarket:
+    """A logit calibrated to Blend and van Ravenswaay's survey, over the households in the CSV file at `path`."""
+    features = {"regular_price": (0.59, 1.19), "education": (8.0, 20.0)}
+    households = _read_columns(Path(path), list(features))
+    return BuiltInMarket(
+        "apples",
+        (0.59, 1.59),
+        features,
+        lambda rng, n: households[rng.integers(len(households), size=n)],
+        lambda p, x: _sigmoid(-0.129 - 3.671 * p + 3.240 * x[:, 0] + 0.126 * x[:, 1]),
+    )
+
+
+def lower_bound(epsilon: float = 1.0, customers: int = 62_500, features: int = 2, seed: int = 0) -> BuiltInMarket:
+    """The instance that proves the paper's lower bound at this ε and T. `seed` draws ν: which cells hide a bump."""
+    bins = math.ceil((epsilon * math.sqrt(features * customers) / 8) ** (1 / (features + 2)))  # 1 / h
+    nu = np.random.default_rng(seed).integers(2, size=(bins,) * features)
+
+    def curve(p: Floats, x: Floats) -> Floats:
+        cell = np.clip((x * bins).astype(np.intp), 0, bins - 1)
+        within = x * bins - cell
+        # Only the cell that holds x counts; the paper's sum, read literally, takes the distance to every cell.
+        to_border = np.minimum(within, 1 - within).min(axis=1) / bins
+        demand: Floats = 2 / 3 - p / 2 + nu[tuple(cell.T)] * (1 / 3 - p / 2) * to_border
+        return demand
+
+    market = _uniform("lower-bound", features, curve, (0, 1))
+    return replace(market, settings={"price": {"min": 0, "max": 1, "step": 0.0001}})
+
+
+def _read_columns(path: Path, names: list[str]) -> Floats:
+    rows = []
+    try:
+        with path.open(newline="", encoding="utf-8-sig") as file:
+            reader = csv.DictReader(file, restval="")
+            for row in reader:
+                rows.append([_number(row, name, f"{path}, row {reader.line_num}") for name in names])
+    except (OSError, UnicodeDecodeError, csv.Error) as error:
+        raise SimulationError(f"cannot read {path} as CSV in UTF-8: {error}") from error
+    if not rows:
+        raise SimulationError(f"{path} has no households; it needs rows with the columns {' and '.join(names)}")
+    return np.array(rows)
+
+
+def _number(row: Mapping[str, str], name: str, where: str) -> float:
+    if name not in row:
+        raise SimulationError(f"{where}: there is no column {name!r}; the header must name it, between commas")
+    try:
+        if math.isfinite(number := float(row[name])):
+            return number
+    except ValueError:
+        pass
+    raise SimulationError(f"{where}, column {name!r}: {row[name][:40]!r} is not a number")
