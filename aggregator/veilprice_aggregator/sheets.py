@@ -1,6 +1,7 @@
 """Lays a policy's offer out as the price sheet that clients get."""
 
 import math
+from dataclasses import replace
 
 from veilprice._core.sheet import Arm, Sheet
 from veilprice_aggregator.policies.base import Offer
@@ -34,3 +35,10 @@ def make_sheet(campaign: Campaign, grid: Grid, offer: Offer, *, version: int, no
         arms=tuple(Arm(*(tuple(table[arm].tolist()) for table in tables)) for arm in range(len(offer.prices))),
         best_prices=tuple(price.units(offer.best_prices).tolist()),
     )
+
+
+def paused_sheet(sheet: Sheet, price: int) -> Sheet:
+    """The sheet with one price, in its units, for every customer, and no experiment."""
+    cells = len(sheet.best_prices)
+    arm = Arm((price,) * cells, (0,) * cells, (0.0,) * cells, (0.0,) * cells)
+    return replace(sheet, paused=True, arms=(arm,), best_prices=arm.prices, fallback_price=price)

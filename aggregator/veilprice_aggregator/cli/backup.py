@@ -1,0 +1,36 @@
+"""`veilprice backup` and `restore`."""
+
+import time
+from pathlib import Path
+
+import click
+
+from veilprice_aggregator.errors import StoreError
+from veilprice_aggregator.settings import load_settings
+from veilprice_aggregator.store import backup as backups
+from veilprice_aggregator.store import open_existing, open_store
+
+
+@click.command()
+@click.argument("file", type=click.Path(path_type=Path))
+@click.argument("target", metavar="BACKUP", type=click.Path(path_type=Path))
+def backup(file: Path, target: Path) -> None:
+    """Copy the store to a new file, even while it is being served."""
+    if (store := open_existing(load_settings(file).server.store_location())) is None:
+        raise StoreError("there is no store to back up yet; `veilprice serve` makes it")
+    with store:
+        backups.back_up(store, target, time.time())
+    click.echo(f"Wrote {target} ({target.stat().st_size:,} bytes). Back up the settings and key files too.")
+
+
+@click.command()
+@click.argument("file", type=click.Path(path_type=Path))
+@click.argument("source", metavar="BACKUP", type=click.Path(path_type=Path))
+def restore(file: Path, source: Path) -> None:
+    """Fill an empty store, SQLite or PostgreSQL, from a backup."""
+    location = load_settings(file).server.store_location()
+    backups.restore(source, location, time.time())
+    with open_store(location) as store:
+        heads = store.heads().values()
+    reports = sum(head.observed + head.pending for head in heads)
+    click.echo(f"Restored {len(heads):,} campaign{'s' * (len(heads) != 1)} with {reports:,} reports.")

@@ -1,0 +1,29 @@
+"""`veilprice check`."""
+
+import time
+from contextlib import nullcontext
+from pathlib import Path
+
+import click
+
+from veilprice_aggregator.daemon import campaigns, keys
+from veilprice_aggregator.daemon.server import Setup
+from veilprice_aggregator.store import open_existing
+
+
+@click.command()
+@click.argument("file", type=click.Path(path_type=Path))
+@click.option("--no-store", is_flag=True, help="Do not compare the campaigns with those in the store.")
+def check(file: Path, no_store: bool) -> None:
+    """Check settings, keys and campaigns, changing nothing."""
+    setup = Setup.read(file)
+    server, listed = setup.settings.server, setup.settings.campaigns
+    with (None if no_store else open_existing(server.store_location())) or nullcontext() as store:
+        campaigns.check(store, listed.values())
+        signers = keys.signing_keys(server, store)
+    click.echo(f"{file} is valid, with {len(listed):,} campaign{'s' * (len(listed) != 1)}.")
+    for key in signers:
+        click.echo(f"public key: {keys.public_hex(key)}")
+    if setup.certificate:
+        ended = setup.certificate.expires.timestamp() < time.time()
+        click.echo(f"the certificate {'EXPIRED' if ended else 'expires'} on {setup.certificate.expires:%Y-%m-%d}")

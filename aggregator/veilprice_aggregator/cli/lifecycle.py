@@ -1,0 +1,62 @@
+"""`veilprice pause`, `resume` and `retire`. They change the store, where every replica sees them."""
+
+import time
+from decimal import Decimal, InvalidOperation
+from pathlib import Path
+
+import click
+
+from veilprice._core.sheet import to_decimal
+from veilprice_aggregator.daemon import campaigns
+from veilprice_aggregator.errors import AggregatorError
+from veilprice_aggregator.settings import load_settings
+from veilprice_aggregator.store import open_existing
+from veilprice_aggregator.store.records import Mode
+
+
+def _amount(text: str) -> Decimal:
+    try:
+        return Decimal(text)
+    except InvalidOperation:
+        raise ValueError(f"{text!r} is not a number") from None
+
+
+_file = click.argument("file", type=click.Path(path_type=Path))
+_campaign = click.argument("campaign")
+_price = click.option("--price", type=_amount, metavar="AMOUNT", help="The safe price; by default the starting price.")
+
+
+@click.command()
+@_file
+@_campaign
+@_price
+def pause(file: Path, campaign: str, price: Decimal | None) -> None:
+    """Stop experimenting, and quote everyone one safe price."""
+    _set_mode(file, campaign, "paused", price)
+
+
+@click.command()
+@_file
+@_campaign
+def resume(file: Path, campaign: str) -> None:
+    """Go on with a paused campaign from where it stopped."""
+    _set_mode(file, campaign, "running", None)
+
+
+@click.command()
+@_file
+@_campaign
+@_price
+def retire(file: Path, campaign: str, price: Decimal | None) -> None:
+    """End a campaign for good, with a last sheet at one safe price."""
+    _set_mode(file, campaign, "retired", price)
+
+
+def _set_mode(file: Path, name: str, mode: Mode, price: Decimal | None) -> None:
+    if (store := open_existing(load_settings(file).server.store_location())) is None:
+        raise AggregatorError("no campaign has started yet; `veilprice serve` starts them")
+    with store:
+        record = campaigns.set_mode(store, name, mode, price, time.time())
+    prices = campaigns.settings_of(record).price
+    at = "" if record.safe_price is None else f" at {to_decimal(record.safe_price, prices.decimals)} {prices.currency}"
+    click.echo(f"{name} is {mode}{at}, from sheet version {record.sheet_version}. Clients follow at their next fetch.")

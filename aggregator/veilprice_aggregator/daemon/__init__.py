@@ -1,0 +1,1 @@
+"""The daemon: the gRPC service, the commit loop, the keeper of sheets, metrics and the status page."""

@@ -1,0 +1,81 @@
+"""Who may call, and how often. Callers are told apart by app alone: never by customer or network address."""
+
+import hashlib
+import re
+import time
+from collections.abc import Iterable
+
+from veilprice_aggregator.errors import SettingsError
+from veilprice_aggregator.settings.server import Rates, Server
+
+MIN_TOKEN_LENGTH = 16
+
+
+class Bucket:
+    """A token bucket that holds one second's worth. It may go into debt, so that a batch of any size gets its turn."""
+
+    def __init__(self, rate: float, now: float) -> None:
+        self._rate, self._clear_at = rate, now
+
+    def wait(self, now: float) -> float:
+        """Seconds until it admits anything."""
+        return max(0.0, self._clear_at - now - 1)
+
+    def spend(self, amount: int, now: float) -> None:
+        self._clear_at = max(self._clear_at, now) + amount / self._rate
+
+
+class Allowance:
+    """The buckets that one app's calls draw on: its own, and those that all apps share."""
+
+    def __init__(self, rates: Rates, shared: "Allowance | None" = None) -> None:
+        now = time.monotonic()
+        self._calls: list[Bucket] = [*shared._calls] if shared else []
+        self._reports: list[Bucket] = [*shared._reports] if shared else []
+        for buckets, rate in ((self._calls, rates.calls_per_second), (self._reports, rates.reports_per_second)):
+            if rate is not None:
+                buckets.append(Bucket(rate, now))
+
+    def take_call(self) -> float:
+        """0 if the call is admitted, else the seconds to wait."""
+        return _take(self._calls, 1) if self._calls else 0.0
+
+    def take_reports(self, count: int) -> float:
+        return _take(self._reports, count) if self._reports else 0.0
+
+
+def _take(buckets: list[Bucket], amount: int) -> float:
+    now = time.monotonic()
+    if not (wait := max(bucket.wait(now) for bucket in buckets)):
+        for bucket in buckets:
+            bucket.spend(amount, now)
+    return wait
+
+
+class Access:
+    """The apps and limits of one reading of the settings."""
+
+    def __init__(self, server: Server) -> None:
+        shared = Allowance(server.limits)
+        self.anyone = None if server.apps else shared
+        self.queue_bytes = int(server.limits.queue_megabytes * 2**20)
+        # Looked up by hash, so the time of a look-up says nothing about a token.
+        self._apps: dict[bytes, Allowance] = {}
+        for name, app in server.apps.items():
+            allowance, key = Allowance(app, shared), f"apps.{name}.token"
+            for source in app.token:
+                token = server.read_text(key, source)
+                if not re.fullmatch(rf"[!-~]{{{MIN_TOKEN_LENGTH},}}", token):
+                    raise SettingsError(f"server.{key}: must be {MIN_TOKEN_LENGTH} or more ASCII characters, no spaces")
+                if self._apps.setdefault(_fingerprint(token), allowance) is not allowance:
+                    raise SettingsError(f"server.{key}: another app has the same token")
+
+    def identify(self, metadata: Iterable[tuple[str, str | bytes]]) -> Allowance | None:
+        for key, value in metadata:
+            if key == "authorization" and isinstance(value, str) and value[:7].lower() == "bearer ":
+                return self._apps.get(_fingerprint(value[7:]))
+        return None
+
+
+def _fingerprint(token: str) -> bytes:
+    return hashlib.sha256(token.encode(errors="replace")).digest()

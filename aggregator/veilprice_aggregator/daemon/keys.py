@@ -1,0 +1,74 @@
+"""Reads the signing keys and the TLS certificate that the settings name."""
+
+from dataclasses import dataclass, field
+from datetime import datetime
+
+from cryptography import x509
+from cryptography.exceptions import UnsupportedAlgorithm
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
+from cryptography.hazmat.primitives.asymmetric.types import PrivateKeyTypes
+from cryptography.hazmat.primitives.serialization import load_pem_private_key
+
+from veilprice_aggregator.errors import SettingsError
+from veilprice_aggregator.settings.server import STORED_KEY, Server, is_loopback, split_address
+from veilprice_aggregator.store import Store
+from veilprice_aggregator.store.store import SIGNING_KEY
+
+
+@dataclass(frozen=True)
+class Certificate:
+    chain: bytes
+    key: bytes = field(repr=False)
+    expires: datetime
+
+
+def signing_keys(server: Server, store: Store | None, *, make: bool = False) -> list[Ed25519PrivateKey]:
+    """The keys that sign each sheet. The stored one is left out if there is none yet, unless told to `make` it."""
+    keys = []
+    for source in server.signing_key:
+        if source != STORED_KEY:
+            key = _private_key(server.read_file("signing_key", source), "signing_key", source)
+            if not isinstance(key, Ed25519PrivateKey):
+                raise SettingsError(f"server.signing_key: {source} must be an Ed25519 key")
+            keys.append(key)
+        elif store is not None:
+            stored = store.fact(SIGNING_KEY)
+            if stored is None and make:
+                stored = store.settle_fact(SIGNING_KEY, Ed25519PrivateKey.generate().private_bytes_raw().hex())
+            if stored is not None:
+                keys.append(Ed25519PrivateKey.from_private_bytes(bytes.fromhex(stored)))
+    return keys
+
+
+def public_hex(key: Ed25519PrivateKey) -> str:
+    """The public key, as the SDK's `public_key` takes it."""
+    return key.public_key().public_bytes_raw().hex()
+
+
+def certificate(server: Server) -> Certificate | None:
+    """The checked certificate; None if the settings have none and may do without."""
+    if server.tls is None:
+        if not is_loopback(split_address(server.listen)[0]):
+            raise SettingsError(
+                f"server.listen: without server.tls only a loopback address is served, not {server.listen}. "
+                'Add tls = { certificate = "…", key = "…" }, or listen on 127.0.0.1'
+            )
+        return None
+    chain, key = (
+        server.read_file("tls.certificate", server.tls.certificate),
+        server.read_file("tls.key", server.tls.key),
+    )
+    try:
+        leaf = x509.load_pem_x509_certificates(chain)[0]
+    except ValueError:
+        raise SettingsError(f"server.tls.certificate: {server.tls.certificate} is not a PEM certificate") from None
+    if _private_key(key, "tls.key", server.tls.key).public_key() != leaf.public_key():
+        raise SettingsError(f"server.tls.key: {server.tls.key} is not the key of {server.tls.certificate}")
+    return Certificate(chain, key, leaf.not_valid_after_utc)
+
+
+def _private_key(data: bytes, key: str, source: str) -> PrivateKeyTypes:
+    try:
+        return load_pem_private_key(data, password=None)
+    except (ValueError, TypeError, UnsupportedAlgorithm):
+        raise SettingsError(f"server.{key}: {source} must be a PEM private key with no password") from None

@@ -1,0 +1,72 @@
+"""What the daemon tells Prometheus. Every label comes from the settings or the code, never from a caller."""
+
+import collections
+import logging
+import time
+from collections.abc import Callable, Iterator, Mapping
+
+from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.registry import Collector
+
+from veilprice_aggregator.store.records import Head
+
+log = logging.getLogger(__name__)
+
+QUIET_SECONDS = 10
+"""A failure that repeats is counted every time, but logged only this often."""
+
+
+class Metrics(Collector):
+    def __init__(self) -> None:
+        self.registry = registry = CollectorRegistry()
+        # Plain counts, read when scraped: they sit on the path of every call.
+        self.calls: collections.Counter[tuple[str, str]] = collections.Counter()
+        self.reports: collections.Counter[tuple[str, str]] = collections.Counter()
+        self.heads: Mapping[str, Head] = {}
+        self.sheet_ends: Callable[[], Mapping[str, int]] = dict
+        self.commit_seconds = Histogram("veilprice_commit_seconds", "Time of one group commit.", registry=registry)
+        self.update_seconds = Histogram("veilprice_update_seconds", "Time of one policy step.", registry=registry)
+        self.queue_bytes = Gauge("veilprice_queue_bytes", "Reports waiting for their commit.", registry=registry)
+        self.certificate_expiry = Gauge(
+            "veilprice_certificate_expiry_seconds",
+            "When the TLS certificate ends; +Inf without TLS.",
+            registry=registry,
+        )
+        self._failures = Counter("veilprice_failures", "Failed work, by task.", ["task"], registry=registry)
+        for task in ("commit", "read", "update", "upkeep", "reload"):
+            self._failures.labels(task)
+        self._logged_at: dict[tuple[str, str | None], float] = {}
+        ProcessCollector(registry=registry)
+        registry.register(self)
+
+    def failed(self, task: str, error: Exception, *, trace: bool = False, campaign: str | None = None) -> None:
+        """Counts a failure, and logs it."""
+        self._failures.labels(task).inc()
+        now = time.monotonic()
+        if task == "reload" or now >= self._logged_at.get((task, campaign), -QUIET_SECONDS) + QUIET_SECONDS:
+            self._logged_at[task, campaign] = now
+            details = {"error": str(error)} | ({"campaign": campaign} if campaign else {})
+            log.error(f"{task} failed", extra=details, exc_info=error if trace else None)
+
+    def collect(self) -> Iterator[Metric]:
+        for name, text, labels, counts in (
+            ("veilprice_calls", "Calls, by how they ended.", ["method", "outcome"], self.calls),
+            ("veilprice_reports", "Reports that this replica judged.", ["campaign", "outcome"], self.reports),
+        ):
+            counter = CounterMetricFamily(name, text, labels=labels)
+            for key, count in dict(counts).items():
+                counter.add_metric(key, count)
+            yield counter
+        heads = self.heads.values()
+        for name, text, values in (
+            ("stored_reports", "Reports counted by all replicas.", {h.name: h.observed + h.pending for h in heads}),
+            ("pending_reports", "Reports that the policy has yet to observe.", {h.name: h.pending for h in heads}),
+            ("sheet_version", "The newest sheet's version.", {h.name: h.sheet_version for h in heads}),
+            ("running", "0 while paused or retired.", {h.name: int(h.mode == "running") for h in heads}),
+            ("sheet_expiry_seconds", "When the sheet being served ends.", self.sheet_ends()),
+        ):
+            gauge = GaugeMetricFamily(f"veilprice_{name}", text, labels=["campaign"])
+            for campaign, value in values.items():
+                gauge.add_metric([campaign], value)
+            yield gauge

@@ -1,0 +1,125 @@
+"""The two calls. They take and return bytes, so that a refusal parses nothing and a cached sheet is not re-encoded."""
+
+import asyncio
+import math
+import time
+from typing import Any, NoReturn
+
+import grpc
+from google.protobuf.message import DecodeError
+
+from veilprice.v1 import aggregator_pb2 as pb
+from veilprice_aggregator.daemon.access import Access, Allowance
+from veilprice_aggregator.daemon.committer import Committer
+from veilprice_aggregator.daemon.keeper import Keeper, Served
+from veilprice_aggregator.daemon.metrics import Metrics
+from veilprice_aggregator.errors import StoreError
+
+NAME = "veilprice.v1.Aggregator"
+MAX_REPORTS = 120_000
+"""More than a message can hold of the smallest valid reports. Empty ones could number millions."""
+REPORT_OVERHEAD_BYTES = 40
+MAX_LOOKUPS = 32
+BUSY_SECONDS = 0.25
+OUTAGE_SECONDS = 0.5
+
+_GET, _SUBMIT = "GetPriceSheet", "SubmitReports"
+_Code = grpc.StatusCode
+_Context = Any  # grpc.aio.ServicerContext, whose type parameters differ between releases of its stubs.
+
+
+class Service:
+    def __init__(self, access: Access, committer: Committer, keeper: Keeper, metrics: Metrics) -> None:
+        self.access = access
+        self.draining = False
+        self._committer, self._keeper, self._metrics = committer, keeper, metrics
+        self._lookups = 0
+
+    def handler(self) -> grpc.GenericRpcHandler:
+        methods: dict[str, Any] = {_GET: self._get_price_sheet, _SUBMIT: self._submit_reports}
+        handlers: dict[str, Any] = {
+            name: grpc.unary_unary_rpc_method_handler(method) for name, method in methods.items()
+        }
+        return grpc.method_handlers_generic_handler(NAME, handlers)
+
+    async def _get_price_sheet(self, data: bytes, context: _Context) -> bytes:
+        await self._admit(_GET, context)
+        try:
+            request = pb.GetPriceSheetRequest.FromString(data)
+        except (DecodeError, UnicodeDecodeError):
+            await self._refuse(_GET, context, "malformed", _Code.INVALID_ARGUMENT, "not a GetPriceSheetRequest")
+        name, version, known = request.campaign, request.version, request.known_digest
+        # A caller that holds a sheet can afford to wait for the one that its own reports may be about to bring.
+        if known and not version and self._keeper.behind:
+            await self._keeper.catch_up()
+        if (served := self._keeper.newest.get(name)) is None:
+            await self._refuse(_GET, context, "not_found", _Code.NOT_FOUND, f"no campaign {name[:200]!r} is served")
+        if version and version != served.version:
+            served = await self._older(name, version, context)
+        elif served.retired and not version and time.time() >= served.valid_until:
+            await self._refuse(_GET, context, "not_found", _Code.NOT_FOUND, f"campaign {name!r} is retired")
+        unchanged = known == served.digest
+        self._metrics.calls[_GET, "unchanged" if unchanged else "ok"] += 1
+        return b"" if unchanged else served.reply
+
+    async def _older(self, name: str, version: int, context: _Context) -> Served:
+        if self._lookups >= MAX_LOOKUPS:
+            text = f"over the limit of {MAX_LOOKUPS} look-ups of older sheets at once"
+            await self._refuse(_GET, context, "overloaded", _Code.RESOURCE_EXHAUSTED, text, BUSY_SECONDS)
+        self._lookups += 1
+        try:
+            served = await asyncio.to_thread(self._keeper.older, name, version)
+        except StoreError as error:
+            self._metrics.failed("read", error)
+            await self._refuse(_GET, context, "unavailable", _Code.UNAVAILABLE, "the store is down", OUTAGE_SECONDS)
+        finally:
+            self._lookups -= 1
+        if served is None:
+            text = f"campaign {name!r} has no sheet version {version}; it has expired, or was never made"
+            await self._refuse(_GET, context, "not_found", _Code.NOT_FOUND, text)
+        return served
+
+    async def _submit_reports(self, data: bytes, context: _Context) -> bytes:
+        allowance = await self._admit(_SUBMIT, context)
+        if self.draining:
+            await self._refuse(
+                _SUBMIT, context, "draining", _Code.UNAVAILABLE, "this replica is stopping", BUSY_SECONDS
+            )
+        # An empty queue takes any message, so that the largest batch gets through even under a small limit.
+        if (queued := self._committer.queued_bytes) and queued + len(data) > self.access.queue_bytes:
+            text = "the queue of reports is at its limit (server.limits.queue_megabytes)"
+            await self._refuse(_SUBMIT, context, "overloaded", _Code.RESOURCE_EXHAUSTED, text, BUSY_SECONDS)
+        try:
+            request = pb.SubmitReportsRequest.FromString(data)
+        except (DecodeError, UnicodeDecodeError):
+            await self._refuse(_SUBMIT, context, "malformed", _Code.INVALID_ARGUMENT, "not a SubmitReportsRequest")
+        if (count := len(request.reports)) > MAX_REPORTS:
+            text = f"the batch has {count:,} reports; the limit is {MAX_REPORTS:,}"
+            await self._refuse(_SUBMIT, context, "malformed", _Code.INVALID_ARGUMENT, text)
+        if wait := allowance.take_reports(count):
+            text = "over the limit of reports_per_second"
+            await self._refuse(_SUBMIT, context, "rate_limited", _Code.RESOURCE_EXHAUSTED, text, wait)
+        reply = await self._committer.submit(request, max(len(data), count * REPORT_OVERHEAD_BYTES))
+        if reply is None:
+            text = "the reports could not be stored; send the same ones again"
+            await self._refuse(_SUBMIT, context, "unavailable", _Code.UNAVAILABLE, text, OUTAGE_SECONDS)
+        self._metrics.calls[_SUBMIT, "ok"] += 1
+        return reply
+
+    async def _admit(self, method: str, context: _Context) -> Allowance:
+        allowance = self.access.anyone or self.access.identify(context.invocation_metadata() or ())
+        if allowance is None:
+            text = "this aggregator needs a valid app token; pass token= to the client"
+            await self._refuse(method, context, "unauthenticated", _Code.UNAUTHENTICATED, text)
+        if wait := allowance.take_call():
+            text = "over the limit of calls_per_second"
+            await self._refuse(method, context, "rate_limited", _Code.RESOURCE_EXHAUSTED, text, wait)
+        return allowance
+
+    async def _refuse(
+        self, method: str, context: _Context, outcome: str, code: grpc.StatusCode, text: str, retry_after: float = 0
+    ) -> NoReturn:
+        self._metrics.calls[method, outcome] += 1
+        trailers = (("retry-after-ms", str(math.ceil(retry_after * 1000))),) if retry_after else ()
+        await context.abort(code, text, trailers)
+        raise AssertionError("abort always raises")

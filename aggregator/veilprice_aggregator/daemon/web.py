@@ -1,0 +1,116 @@
+"""The read-only HTTP side: the status page at / and Prometheus metrics at /metrics."""
+
+import logging
+import socket
+import socketserver
+import threading
+import time
+from http import HTTPStatus
+from http.server import BaseHTTPRequestHandler
+from typing import Any, Self
+from urllib.parse import parse_qs, urlsplit
+
+from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
+
+from veilprice_aggregator.daemon import page
+from veilprice_aggregator.daemon.metrics import Metrics
+from veilprice_aggregator.errors import AggregatorError
+from veilprice_aggregator.settings.server import is_loopback, split_address
+from veilprice_aggregator.store import Store
+
+log = logging.getLogger(__name__)
+
+MAX_CONNECTIONS = 16
+_TEXT = "text/plain; charset=utf-8"
+_HEADERS = {
+    "Content-Security-Policy": "default-src 'none'; style-src 'unsafe-inline'; frame-ancestors 'none'",
+    "X-Content-Type-Options": "nosniff",
+    "Cache-Control": "no-store",
+}
+
+
+class StatusServer(socketserver.ThreadingTCPServer):
+    """Serves on a thread of its own for the length of a `with` block."""
+
+    daemon_threads = True
+    allow_reuse_address = True
+    request_queue_size = MAX_CONNECTIONS
+
+    def __init__(self, address: str, store: Store, metrics: Metrics) -> None:
+        host, port = split_address(address)
+        self.address_family = socket.AF_INET6 if ":" in host else socket.AF_INET
+        self.store, self.metrics, self.private = store, metrics, is_loopback(host)
+        self._room = threading.BoundedSemaphore(MAX_CONNECTIONS)
+        try:
+            super().__init__((host, port), _Handler)
+        except OSError as error:
+            raise AggregatorError(
+                f"cannot listen on {address}: {error.strerror}. Change server.status_listen"
+            ) from None
+        self.url = f"http://{address.rpartition(':')[0]}:{self.server_address[1]}/"
+
+    def __enter__(self) -> Self:
+        threading.Thread(target=self.serve_forever, args=[0.1], name="status", daemon=True).start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.shutdown()
+        self.server_close()
+
+    def verify_request(self, request: Any, client_address: Any) -> bool:
+        return self._room.acquire(blocking=False)
+
+    def process_request_thread(self, request: Any, client_address: Any) -> None:
+        try:
+            super().process_request_thread(request, client_address)
+        finally:
+            self._room.release()
+
+    def handle_error(self, request: Any, client_address: Any) -> None:
+        """The inherited method prints the caller's address."""
+        log.exception("the status page failed")
+
+
+class _Handler(BaseHTTPRequestHandler):
+    server: StatusServer
+    timeout = 5
+
+    def handle(self) -> None:
+        try:
+            super().handle()
+        except OSError:  # The browser went away.
+            return
+
+    def do_GET(self) -> None:
+        status, kind, body = self._answer()
+        self.send_response(status)
+        for name, value in {**_HEADERS, "Content-Type": kind, "Content-Length": str(len(body))}.items():
+            self.send_header(name, value)
+        self.end_headers()
+        self.wfile.write(body)
+
+    def _answer(self) -> tuple[HTTPStatus, str, bytes]:
+        try:
+            url, host = urlsplit(self.path), urlsplit(f"//{self.headers.get('Host', 'localhost')}").hostname
+        except ValueError:
+            return HTTPStatus.BAD_REQUEST, _TEXT, b"That is not a valid address.\n"
+        # Another site could point its own name at 127.0.0.1, and read the page through the operator's browser.
+        if self.server.private and not is_loopback(host or ""):
+            return HTTPStatus.FORBIDDEN, _TEXT, b"Open this page as localhost or 127.0.0.1.\n"
+        if url.path == "/metrics":
+            return HTTPStatus.OK, CONTENT_TYPE_LATEST, generate_latest(self.server.metrics.registry)
+        name = parse_qs(url.query).get("campaign", [None])[0]
+        try:
+            html = page.render(self.server.store, name, time.time()) if url.path == "/" else None
+        except AggregatorError as error:
+            self.server.metrics.failed("read", error)
+            return HTTPStatus.SERVICE_UNAVAILABLE, _TEXT, b"The store cannot be read; the daemon's log says why.\n"
+        if html is None:
+            return HTTPStatus.NOT_FOUND, _TEXT, b"There is no such page.\n"
+        return HTTPStatus.OK, "text/html; charset=utf-8", html.encode()
+
+    def version_string(self) -> str:
+        return "Veilprice"
+
+    def log_message(self, format: str, *args: Any) -> None:
+        """The inherited method logs each caller's address."""
