@@ -1,5 +1,30 @@
 """The Veilprice SDK: personalised prices, with only noisy reports leaving the customer."""
 
-from veilprice._errors import SheetError, VeilpriceError
+from veilprice._async import AsyncClient, AsyncQuote
+from veilprice._checkout import Checkout
+from veilprice._client import Client, Quote, Stats
+from veilprice._errors import (
+    ArgumentError,
+    ClosedError,
+    FlushTimeoutError,
+    PriceError,
+    SheetError,
+    UnavailableError,
+    VeilpriceError,
+)
 
-__all__ = ["SheetError", "VeilpriceError"]
+__all__ = [
+    "ArgumentError",
+    "AsyncClient",
+    "AsyncQuote",
+    "Checkout",
+    "Client",
+    "ClosedError",
+    "FlushTimeoutError",
+    "PriceError",
+    "Quote",
+    "SheetError",
+    "Stats",
+    "UnavailableError",
+    "VeilpriceError",
+]
