@@ -106,6 +106,7 @@ def test_columns_that_are_not_features_are_left_out_with_a_reason(tmp_path, rng)
     columns = offers()
     extras = {
         "customerId": (rng.permutation(300), "an id"),
+        "customer": (5000 + rng.permutation(300), "never repeats"),
         "order": (np.arange(1000, 1300), "counts up"),
         "when": ([f"2024-03-{1 + i % 28:02}" for i in range(300)], "dates"),
         "comment": ([f"called, said no {i}\ntimes" for i in range(300)], "free text"),

@@ -269,3 +269,29 @@ def test_a_formula_gives_its_saved_value_and_is_refused_without_one(tmp_path, pl
 def test_the_files_text_cannot_steer_a_terminal(tmp_path):
     history = fit_history(save(tmp_path, offers() | {"a\x1b[2J": ["x\x1b[0m", "y"] * 150, "b\x07": ["same"] * 300}))
     assert history.summary().replace("\n", "").isprintable()
+
+
+def test_a_row_of_units_below_the_header_is_left_out_and_named(tmp_path, plain):
+    history = fit_history(save(tmp_path, [ROWS[0], ["km", "", "€", ""], *ROWS[1:]]))
+    assert behaviour(history) == plain
+    assert warned(history, "units, not offers: row 2")
+
+
+def test_a_stray_zero_byte_is_refused_at_its_row(tmp_path):
+    assert "row 3 has a zero byte" in refusal(save(tmp_path, with_cell(3, 1, "pho\0ne")))
+
+
+def test_revenue_is_not_taken_for_a_quantity(tmp_path):
+    columns = offers()
+    columns["sales"] = columns.pop("bought") * columns["price"]
+    assert "looks like revenue" in refusal(save(tmp_path, columns))
+
+
+def test_categories_may_be_numbers_or_look_like_gaps(tmp_path):
+    extras = {"people": ["1", "2", "3"] * 96 + ["4+"] * 12, "region": ["NA", "NA", "EU"] * 100}
+    features = fit_history(save(tmp_path, offers() | extras)).campaign.features
+    assert (features["people"].values, features["region"].values) == (("1", "2", "3", "4+"), ("EU", "NA"))
+
+
+def test_categories_that_differ_by_a_full_stop_are_reported(tmp_path):
+    assert warned(fit_history(save(tmp_path, with_cell(9, 1, "phone."))), "both 'phone' and 'phone.'")

@@ -1,5 +1,6 @@
 """Turns a history's other columns into features: the campaign's own, or those that look like features."""
 
+import re
 from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
@@ -129,7 +130,9 @@ class Features:
             return "another column has the same heading"
         if "=…" in column.values:
             return f"row {column.first_rows['=…']} has a formula with no saved value"
-        if column.filled * 2 < self._table.offers:
+        # Among texts, "none" and "NA" may well be categories.
+        filled = self._table.offers - column.values[""] if column.counts["text"] else column.filled
+        if (column.filled if column.is_numeric else filled) * 2 < self._table.offers:
             return "most of its cells are empty"
         if column.counts["date"] * 2 > column.filled or _DATE_WORDS.intersection(words):
             return "it holds dates or times"
@@ -146,15 +149,18 @@ class Features:
                 reason = f"it mixes numbers with text, such as {quoted(text)} in row {row}"
             return reason
         if column.is_numeric and self._is_serial(column):
-            return "it counts up or is a long number, like an id or a time"
+            return "it counts up or never repeats, like an id or a time"
         return None
 
     def _is_serial(self, column: Column) -> bool:
         texts = [text for text in column.sample if text]
-        if not all(text.isdecimal() for text in texts) or len(set(texts)) < 0.99 * len(texts):
+        if not all(text.isdecimal() for text in texts) or len(set(texts)) < len(texts):
             return False
-        steps = np.diff([float(text) for text in texts])
-        return min(map(len, texts)) >= 8 or bool((steps > 0).all() or (steps < 0).all())
+        numbers = np.array([float(text) for text in texts])
+        steps = np.diff(numbers)
+        # Measured values that lay this close together would repeat.
+        packed = np.ptp(numbers) < len(numbers) ** 2 / 30
+        return min(map(len, texts)) >= 8 or bool(packed or (steps > 0).all() or (steps < 0).all())
 
     def _misleading(self, feature: Feature, column: Column) -> str | None:
         """Why the column, though it reads well, is no fact about the customer before the offer."""
@@ -175,7 +181,8 @@ class Features:
 
     def _inferred(self, column: Column) -> Feature:
         name = _printable(column.name)
-        if column.is_numeric:
+        # A few numbers and a text that recurs, such as 1 to 4 and "5+", are categories.
+        if column.is_numeric and not (len(column.values) <= 12 and column.counts["text"] >= 3):
             return self._number(column, name, None)
         if column.too_varied or len(column.values) > MAX_CELLS:
             raise HistoryError(
@@ -188,11 +195,18 @@ class Features:
         labels = sorted(spellings.values(), key=cells.folded)
         if column.counts["answer"] == column.filled and len({cells.answer(text) for text in labels} - {None}) == 2:
             labels = ["no", "yes", *(label for label in labels if cells.answer(label) is None)]
+        alike: dict[str, str] = {}
+        for label in labels:
+            if (other := alike.setdefault(re.sub(r"[\s.,_]", "", cells.folded(label)), label)) != label:
+                self._remarks.warnings.append(
+                    f"Column {quoted(column.name)} has both {quoted(other)} and {quoted(label)} as categories."
+                )
         return self._category(column, name, FeatureSettings(values=tuple(labels)))
 
     def _number(self, column: Column, name: str, settings: FeatureSettings | None) -> Feature:
         wrong = ("text", "date") if column.counts["answer"] * 2 > column.filled else ("text", "date", "answer")
-        column.refuse(dict.fromkeys(wrong, "is not a number. Correct it, or leave the cell empty"))
+        otherwise = "" if settings else ", or choose other features with --feature-column"
+        column.refuse(dict.fromkeys(wrong, f"is not a number. Correct it, or leave the cell empty{otherwise}"))
         values = self._reader.read(column)
         if np.isnan(values).all():
             raise HistoryError(f"column {quoted(column.name)} is empty, so it cannot be a feature")
@@ -204,8 +218,13 @@ class Features:
             middle = float(np.nanmedian(values))
             values = np.where(np.isnan(values), middle, values)
             self._warn_of_gaps(column, missing, column.examples["missing"][0], f"the median, {middle:g}")
+        low, high = usual_range(values)
+        if len(far := np.flatnonzero((values < low) | (values > high))):
+            self._remarks.notes.append(
+                f"Column {quoted(column.name)} is far from the usual in {counted(len(far), 'row')}, the first being "
+                f"row {self._table.rows[far[0]]}. The fit holds it within {low:g} to {high:g}."
+            )
         if settings is None:
-            low, high = usual_range(values)
             if high - low <= 1e-8 * max(abs(low), abs(high), 1e-90):
                 high = low + max(1.0, 1e-6 * abs(low))
             settings = FeatureSettings(min=low, max=high, bins=2 if len(np.unique(values)) == 2 else None)

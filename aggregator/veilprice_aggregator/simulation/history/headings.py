@@ -17,7 +17,7 @@ BOUGHT_WORDS = frozenset(
     | {"outcome", "gekauft", "kauf", "acheté", "achat", "comprado", "compró", "acquistato", "gekocht", "купил", "購入"}
 )
 QUANTITY_WORDS = frozenset(
-    {"quantity", "qty", "units", "demand", "menge", "anzahl", "quantité", "cantidad", "quantità", "aantal"}
+    {"quantity", "qty", "units", "sales", "demand", "menge", "anzahl", "quantité", "cantidad", "quantità", "aantal"}
     | {"количество", "数量"}
 )
 _FILLERS = frozenset(

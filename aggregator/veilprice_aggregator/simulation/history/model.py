@@ -115,7 +115,8 @@ class HistoryMarket:
         self._cumulative = np.cumsum(weights)
 
     def customers(self, rng: np.random.Generator, n: int) -> Floats:
-        return self._rows.take(np.searchsorted(self._cumulative, rng.random(n) * self._cumulative[-1]), axis=0)
+        rows: Floats = self._rows[np.searchsorted(self._cumulative, rng.random(n) * self._cumulative[-1])]
+        return rows
 
     def expected_demand(self, prices: Floats, customers: Floats) -> Floats:
         return self._demand.mean(np.asarray(prices, dtype=np.float64), np.asarray(customers, dtype=np.float64))

@@ -32,6 +32,7 @@ def read_offers(table: Table, reader: NumberReader, campaign: Campaign | None, r
     prices, quantities = _prices(table, reader), _quantities(table, reader, campaign)
     currencies = _currencies(table)
     _check_last_row(table, prices, quantities)
+    _check_not_revenue(table, prices, quantities)
     outcome = quoted(table.outcome.name)
     if table.offers < MIN_OFFERS:
         raise HistoryError(f"it has {counted(table.offers, 'offer')}, and a fit needs at least {MIN_OFFERS}")
@@ -127,6 +128,15 @@ def _currencies(table: Table) -> tuple[str, ...]:
                     raise column.error(example, cause)
             signs += [text for _, text in found[:1]]
     return min(filter(None, map(cells.currencies, signs)), key=len, default=())
+
+
+def _check_not_revenue(table: Table, prices: Floats, quantities: Floats) -> None:
+    sold = np.flatnonzero((quantities > 0) & (prices > 0))
+    units = quantities[sold] / prices[sold]
+    if len(sold) >= 10 and len(np.unique(prices[sold])) > 2 and np.allclose(units, np.rint(units), rtol=1e-6, atol=0):
+        index = int(sold[0])
+        cause = "looks like revenue: every sale is a multiple of its price. Give a column of quantities, or yes and no"
+        raise table.outcome.error((table.rows[index], table.outcome.sample[index]), cause)
 
 
 def _check_last_row(table: Table, prices: Floats, quantities: Floats) -> None:

@@ -100,7 +100,10 @@ def price_explained(data: Data) -> float:
         terms = curved
     if terms.count >= len(data.prices):
         return 0.0
-    return max(0.0, float(WLS(data.prices, terms.of_customers(data.customers)[0], data.weights).fit().rsquared_adj))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # Features that repeat each other leave coefficients open, but not R².
+        result = WLS(data.prices, terms.of_customers(data.customers)[0], data.weights).fit()
+        return max(0.0, float(result.rsquared_adj))
 
 
 def _plain_terms(data: Data) -> Terms:

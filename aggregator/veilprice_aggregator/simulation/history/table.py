@@ -86,7 +86,7 @@ def read_table(source: TextFile | Workbook, wanted: Wanted, remarks: Remarks) ->
         names = [" ".join(name.split()) for name in header]
         price, outcome = wanted.columns(names, source.header_row)
         columns = [Column(name) for name in names]
-        sieve = _Sieve(header, price, outcome, source.separator)
+        sieve = _Sieve(header, price, outcome, source)
         offers = sieve.offers(enumerate(rows, source.header_row + 1))
         samples = _Sample(), _Sample()
         while chunk := list(islice(offers, max(1, _CHUNK_CELLS // len(columns)))):
@@ -151,8 +151,9 @@ class _Sample:
 class _Sieve:
     """Tells offers from the other rows that people leave in a table, and counts those."""
 
-    def __init__(self, header: list[str], price: int, outcome: int, separator: str | None) -> None:
-        self._header, self._price, self._outcome, self._separator = header, price, outcome, separator
+    def __init__(self, header: list[str], price: int, outcome: int, source: TextFile | Workbook) -> None:
+        self._header, self._price, self._outcome = header, price, outcome
+        self._separator, self._first_row = source.separator, source.header_row + 1
         self._heading = cells.folded(header[price])
         self._categories: set[str] = set()  # Such as "average", where it turned out to be a customer's.
         self._beside: Row | None = None
@@ -176,6 +177,8 @@ class _Sieve:
                 doubtful.append((number, texts))
             elif not (texts[price] and texts[outcome]) and self._is_note(texts, label):
                 self._leave_out("notes", number, label)
+            elif number == self._first_row and self._is_units(texts):
+                self._leave_out("units", number, texts[price])
             elif texts[price][-1:] > "9" and cells.folded(texts[price]) == self._heading:
                 self._leave_out("repeated headers", number, label)
             else:
@@ -214,6 +217,9 @@ class _Sieve:
             return True
         sold = cells.number(texts[self._outcome])
         return bool(label["sum"] and sold and sold.value("point") > 1)
+
+    def _is_units(self, texts: list[str]) -> bool:
+        return bool(cells.currencies(texts[self._price].strip("()[]"))) and not any(map(cells.number, texts))
 
     def _is_note(self, texts: list[str], label: str) -> bool:
         return sum(map(bool, texts)) == 1 and cells.traits(label)[0] in ("text", "date")

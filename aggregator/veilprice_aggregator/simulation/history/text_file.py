@@ -85,7 +85,8 @@ class TextFile:
             with self._path.open(encoding=self._encoding, newline=None) as file:
                 for block in iter(lambda: file.read(_BLOCK) + file.readline(_BLOCK), ""):
                     if "\0" in block:
-                        raise HistoryError("it is not text. Save it as CSV or xlsx")
+                        row = most + block.count("\n", 0, block.index("\0")) + 1
+                        raise HistoryError(f"row {row} has a zero byte, so it is not text. Save it as CSV or xlsx")
                     lines = block.count("\n") + (not block.endswith("\n"))
                     marks = block.encode().translate(None, _ALL_BUT_QUOTES_AND_LINE_ENDS)
                     paired_quotes = paired_quotes and b'"' not in marks.replace(b'""', b"")
@@ -109,7 +110,8 @@ class TextFile:
 def _encoding_of(path: Path, hints: Iterable[str], remarks: Remarks) -> str:
     with path.open("rb") as file:
         start = file.read(256)
-    encoding = unicode_encoding(start)
+    # One stray zero byte does not make a file UTF-16.
+    encoding = unicode_encoding(start if start.count(0) * 8 > len(start) else start.replace(b"\0", b""))
     if encoding != "utf-8-sig" or start.startswith(codecs.BOM_UTF8):
         return encoding
     with closing(_lines_beyond_ascii(path)) as lines:

@@ -1,0 +1,35 @@
+import json
+import subprocess
+import sys
+
+from tests.history.files import offers, rows_of, save, save_workbook
+from tests.samples import SETTINGS
+
+
+def run(*arguments):
+    command = ["-m", "veilprice_aggregator", "simulate", "--customers", "2000", "--runs", "2", "--workers", "1"]
+    return subprocess.run([sys.executable, *command, *map(str, arguments)], capture_output=True, encoding="utf-8")
+
+
+def test_the_command_prints_the_fit_and_no_librarys_warning(tmp_path):
+    done = run("--history", save(tmp_path, offers() | {"distance again": offers()["distance"]}))
+    assert (done.returncode, done.stderr) == (0, "")
+    assert "Read 300 offers" in done.stdout
+    assert "held-out rows" in done.stdout
+
+
+def test_the_commands_options_reach_the_reader_and_its_warnings_the_json(tmp_path):
+    (settings := tmp_path / "veilprice.toml").write_text(SETTINGS.replace("max = 50", "max = 90"))
+    rows = [["Distance", "Device", "Fee", "Joined"], *rows_of()[1:]]
+    book = save_workbook(tmp_path, {"May": rows[:50], "June": rows})
+    options = ["--price-column", "fee", "--outcome-column", "joined", "--sheet", "June", "--json"]
+    history = json.loads(run(settings, "--history", book, *options).stdout)["history"]
+    assert history["rows"] == 300
+    assert any("extrapolates" in warning for warning in history["warnings"])
+
+
+def test_a_bad_file_is_a_message_and_not_a_traceback(tmp_path):
+    done = run("--history", save(tmp_path, [*rows_of(), [1, "phone", "free", 1]]))
+    assert done.returncode == 2
+    assert done.stderr.endswith("row 302, column 'price': 'free' is not a number\n")
+    assert "Traceback" not in done.stderr
