@@ -1,0 +1,51 @@
+"""What the SDK's tests share."""
+
+import subprocess
+import sys
+import textwrap
+import time
+
+NEAR = {"distance": 7, "device": "desktop"}
+FAR = {"distance": 33, "device": "desktop"}
+
+
+def eventually(condition, seconds=60):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline, "the condition never came true"
+        time.sleep(0.02)
+
+
+def visit(client, customers, features=NEAR, buy=False):
+    for customer in customers:
+        quote = client.quote(features, customer=customer)
+        if buy:
+            assert quote.record_purchase()
+
+
+def stored_bytes(folder):
+    """Read by another process, since closing a file here would drop this process's SQLite locks."""
+    return subprocess.run(["cat", *folder.iterdir()], capture_output=True, check=True).stdout
+
+
+def start_app(aggregator, state_dir, body):
+    """A real process that runs `body`, with `connect(**options)` to make its clients."""
+    prelude = f"""
+        import os, sys, time, veilprice
+        NEAR = {NEAR!r}
+        def connect(**options):
+            defaults = dict(campaign="test", max_epsilon=1.0, insecure=True, state_dir={state_dir and str(state_dir)!r})
+            return veilprice.Client({aggregator.address!r}, sheet_timeout_seconds=60, **defaults | options)
+    """
+    command = [sys.executable, "-u", "-c", textwrap.dedent(prelude) + textwrap.dedent(body)]
+    return subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True)
+
+
+def run_app(aggregator, state_dir, body):
+    with start_app(aggregator, state_dir, body) as app:
+        try:
+            output, _ = app.communicate(timeout=180)
+        finally:
+            app.kill()
+    assert app.returncode == 0
+    return output
