@@ -8,7 +8,7 @@ import click
 from veilprice_aggregator.errors import StoreError
 from veilprice_aggregator.settings import load_settings
 from veilprice_aggregator.store import backup as backups
-from veilprice_aggregator.store import open_existing, open_store
+from veilprice_aggregator.store import open_existing
 
 
 @click.command()
@@ -25,12 +25,20 @@ def backup(file: Path, target: Path) -> None:
 
 @click.command()
 @click.argument("file", type=click.Path(path_type=Path))
-@click.argument("source", metavar="BACKUP", type=click.Path(path_type=Path))
-def restore(file: Path, source: Path) -> None:
+@click.argument("source", metavar="[BACKUP]", type=click.Path(path_type=Path), required=False)
+@click.option("--in-place", is_flag=True, help="The store was put back by other means, such as a disk snapshot.")
+def restore(file: Path, source: Path | None, in_place: bool) -> None:
     """Fill an empty store, SQLite or PostgreSQL, from a backup."""
+    if in_place == (source is not None):
+        raise click.UsageError("give either BACKUP or --in-place")
     location = load_settings(file).server.store_location()
-    backups.restore(source, location, time.time())
-    with open_store(location) as store:
+    if source is not None:
+        backups.restore(source, location, time.time())
+    if (store := open_existing(location)) is None:
+        raise StoreError("there is no store at server.store; put it back first")
+    with store:
+        if in_place:
+            backups.adopt(store, time.time())
         heads = store.heads().values()
     reports = sum(head.observed + head.pending for head in heads)
     click.echo(f"Restored {len(heads):,} campaign{'s' * (len(heads) != 1)} with {reports:,} reports.")

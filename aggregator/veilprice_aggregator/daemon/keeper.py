@@ -25,7 +25,8 @@ OBSERVE_SECONDS = 5.0
 """How long sums may stay pending while no update is due. It bounds their rows."""
 RETRY_SECONDS = 2.0
 MAX_WAITERS = 64
-MAX_WAIT_SECONDS = 2.0
+MAX_WAIT_SECONDS = 1.5
+"""Less than the two seconds that the SDK gives the fetch which ends a flush."""
 
 
 @dataclass(frozen=True)

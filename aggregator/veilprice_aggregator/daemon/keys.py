@@ -5,9 +5,10 @@ from datetime import datetime
 
 from cryptography import x509
 from cryptography.exceptions import UnsupportedAlgorithm
+from cryptography.hazmat.primitives.asymmetric import ec, rsa
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from cryptography.hazmat.primitives.asymmetric.types import PrivateKeyTypes
-from cryptography.hazmat.primitives.serialization import load_pem_private_key
+from cryptography.hazmat.primitives.serialization import Encoding, NoEncryption, PrivateFormat, load_pem_private_key
 
 from veilprice_aggregator.errors import SettingsError
 from veilprice_aggregator.settings.server import STORED_KEY, Server, is_loopback, split_address
@@ -59,12 +60,25 @@ def certificate(server: Server) -> Certificate | None:
         server.read_file("tls.key", server.tls.key),
     )
     try:
-        leaf = x509.load_pem_x509_certificates(chain)[0]
+        links = x509.load_pem_x509_certificates(chain)
     except ValueError:
         raise SettingsError(f"server.tls.certificate: {server.tls.certificate} is not a PEM certificate") from None
-    if _private_key(key, "tls.key", server.tls.key).public_key() != leaf.public_key():
+    private = _private_key(key, "tls.key", server.tls.key)
+    if private.public_key() != links[0].public_key():
         raise SettingsError(f"server.tls.key: {server.tls.key} is not the key of {server.tls.certificate}")
-    return Certificate(chain, key, leaf.not_valid_after_utc)
+    # gRPC takes any other kind of key, and then fails every handshake.
+    if not isinstance(private, rsa.RSAPrivateKey) and not (
+        isinstance(private, ec.EllipticCurvePrivateKey) and isinstance(private.curve, ec.SECP256R1 | ec.SECP384R1)
+    ):
+        raise SettingsError(f"server.tls.key: {server.tls.key} must be an RSA, P-256 or P-384 key")
+    # Written out again, since gRPC's reader is the fussier one: it stops at a byte-order mark.
+    return Certificate(
+        b"".join(link.public_bytes(Encoding.PEM) for link in links), private_pem(private), links[0].not_valid_after_utc
+    )
+
+
+def private_pem(key: PrivateKeyTypes) -> bytes:
+    return key.private_bytes(Encoding.PEM, PrivateFormat.PKCS8, NoEncryption())
 
 
 def _private_key(data: bytes, key: str, source: str) -> PrivateKeyTypes:

@@ -9,9 +9,10 @@ from cryptography import x509
 from cryptography.hazmat.primitives import hashes
 from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
-from cryptography.hazmat.primitives.serialization import Encoding, NoEncryption, PrivateFormat, PublicFormat
+from cryptography.hazmat.primitives.serialization import Encoding, PublicFormat
 from cryptography.x509.oid import ExtendedKeyUsageOID
 
+from veilprice_aggregator.daemon.keys import private_pem
 from veilprice_aggregator.errors import AggregatorError
 
 SETTINGS = """\
@@ -54,7 +55,7 @@ def write_scaffold(folder: Path) -> None:
     signing_key = Ed25519PrivateKey.generate()
     certificate, tls_key = development_certificate()
     files = {
-        "signing.key": _private_pem(signing_key),
+        "signing.key": private_pem(signing_key),
         "signing.pub": signing_key.public_key().public_bytes(Encoding.PEM, PublicFormat.SubjectPublicKeyInfo),
         "tls.key": tls_key,
         "tls.crt": certificate,
@@ -93,8 +94,4 @@ def development_certificate() -> tuple[bytes, bytes]:
         .add_extension(x509.ExtendedKeyUsage([ExtendedKeyUsageOID.SERVER_AUTH]), critical=False)
         .sign(key, hashes.SHA256())
     )
-    return certificate.public_bytes(Encoding.PEM), _private_pem(key)
-
-
-def _private_pem(key: Ed25519PrivateKey | ec.EllipticCurvePrivateKey) -> bytes:
-    return key.private_bytes(Encoding.PEM, PrivateFormat.PKCS8, NoEncryption())
+    return certificate.public_bytes(Encoding.PEM), private_pem(key)

@@ -199,10 +199,11 @@ class _Daemon:
                 self._metrics.failed("reload", error, trace=not isinstance(error, AggregatorError))
 
     async def _watch_health(self) -> None:
+        reported = True
         while True:
-            answered = self._keeper.store_answers
             await asyncio.sleep(POLL_SECONDS)
-            if self._keeper.store_answers != answered:
+            if self._keeper.store_answers != reported:
+                reported = not reported
                 await self._report_health()
 
     async def _report_health(self) -> None:

@@ -137,4 +137,6 @@ class Server(Table):
         try:
             return path.read_bytes()
         except OSError as error:
+            if re.fullmatch(r"[0-9A-Fa-f]{64,}|[A-Za-z0-9+/]{42,}=+|MC4C[A-Za-z0-9+/]{60}", source):
+                raise SettingsError(f'server.{key}: give a file\'s path or "env:NAME", not the key itself') from None
             raise SettingsError(f"server.{key}: cannot read {path}: {error.strerror}") from None

@@ -58,6 +58,12 @@ def restore(path: Path, location: Path | PostgresUrl, now: float) -> None:
                 _skip_lost_versions(session, taken_at, now)
 
 
+def adopt(store: Store, now: float) -> None:
+    """Makes a store that was put back by other means, such as a disk snapshot, as safe to serve as a restored one."""
+    with store.database.session("exclusive") as session:
+        _skip_lost_versions(session, now, now)
+
+
 def _check(source: Database) -> float:
     """When the backup was taken."""
     taken_at = Store(source).fact(BACKUP_TIME) if migrations.format_of(source) else None
@@ -83,7 +89,7 @@ def _skip_lost_versions(session: Session, taken_at: float, now: float) -> None:
     floor = max(int(max(now, taken_at) * 1e6), newest + 1)
     session.run("DELETE FROM facts WHERE name IN (?, ?)", BACKUP_TIME, VERSION_FLOOR)
     session.run("INSERT INTO facts VALUES (?, ?)", VERSION_FLOOR, str(floor))
-    session.run("UPDATE campaigns SET renew_at = 0")
+    session.run("UPDATE campaigns SET renew_at = 0, revision = revision + 1 WHERE mode <> 'retired'")
 
 
 def _sync_folder(folder: Path) -> None:

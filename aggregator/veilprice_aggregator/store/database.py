@@ -29,6 +29,12 @@ class Session(Protocol):
     def claim(self, campaign: int, ids: Sequence[bytes], expires: int) -> set[bytes]:
         """Stores the distinct, sorted report `ids`, and returns those that were already there."""
 
+    def sweep(self, start: Any, cutoff: int) -> tuple[Any, int]:
+        """Drops the ids that expired before `cutoff` from one stretch of their table, in the order that it has on disk.
+
+        Returns where the next stretch starts, and the number dropped. None stands for both ends of the table.
+        """
+
 
 class Database(Protocol):
     """Threads may share it. Every failure of the database is raised as a StoreError."""

@@ -17,7 +17,7 @@ MIGRATIONS: tuple[tuple[str, ...], ...] = (
             campaign INTEGER NOT NULL, version BIGINT NOT NULL, round BIGINT NOT NULL, arms INTEGER NOT NULL,
             slots INTEGER NOT NULL, reports_until BIGINT NOT NULL, body {bytes} NOT NULL,
             PRIMARY KEY (campaign, version))""",
-        # No index on `expires`: it would double the cost of a report, and pruning can walk the key instead.
+        # No index on `expires`: it would double the cost of a report, and pruning can walk the table instead.
         """CREATE TABLE report_ids (
             campaign INTEGER NOT NULL, id {bytes} NOT NULL, expires BIGINT NOT NULL,
             PRIMARY KEY (campaign, id)) {clustered}""",

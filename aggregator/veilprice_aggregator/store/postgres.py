@@ -15,6 +15,7 @@ from veilprice_aggregator.store.database import Access, Row, Session
 
 MAX_CONNECTIONS = 6
 WAIT_SECONDS = 3
+SWEEP_PAGES = 150
 _EXCLUSIVE_LOCK = int.from_bytes(b"veilpric")
 
 # The URL may override these. They turn a vanished server into an error, where the default is a long hang.
@@ -133,3 +134,12 @@ class _Session:
         if len(fresh) == len(joined):
             return set()
         return set(ids).difference(fresh[at : at + ID_BYTES] for at in range(0, len(fresh), ID_BYTES))
+
+    def sweep(self, start: Any, cutoff: int) -> tuple[Any, int]:
+        # By page: ids are random, so walking their key would cost a random read for each.
+        first = start or 0
+        end = first + SWEEP_PAGES
+        query = "DELETE FROM report_ids WHERE ctid >= ?::tid AND ctid < ?::tid AND expires < ?"
+        dropped = self.run(query, f"({first},0)", f"({end},0)", cutoff)
+        [(pages,)] = self.rows("SELECT pg_relation_size('report_ids') / current_setting('block_size')::integer")
+        return end if end < pages else None, dropped

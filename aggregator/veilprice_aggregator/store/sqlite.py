@@ -7,12 +7,14 @@ import time
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 from veilprice._core.limits import ID_BYTES
 from veilprice_aggregator.errors import StoreError
 from veilprice_aggregator.store.database import Access, Row, Session
 
 BUSY_SECONDS = 10
+SWEEP_IDS = 20_000
 
 # The ids travel as one blob. A statement for each would give up and retake the interpreter's lock every time.
 _EACH_ID = f"""
@@ -136,3 +138,11 @@ class _Session:
         known = {row[0] for row in self.rows(_KNOWN, campaign, joined, len(joined))}
         self.run(_CLAIM, campaign, joined, len(joined), expires)
         return known
+
+    def sweep(self, start: Any, cutoff: int) -> tuple[Any, int]:
+        start = start or (0, b"")
+        after = "FROM report_ids WHERE (campaign, id) > (?, ?)"
+        ends = self.rows(f"SELECT campaign, id {after} ORDER BY campaign, id LIMIT 1 OFFSET ?", *start, SWEEP_IDS - 1)
+        end = ends[0] if ends else (2**63 - 1, b"")
+        dropped = self.run(f"DELETE {after} AND (campaign, id) <= (?, ?) AND expires < ?", *start, *end, cutoff)
+        return end if ends else None, dropped

@@ -23,7 +23,6 @@ HISTORY_POINTS = 1000
 TRAFFIC_SECONDS = 86_400
 ID_GRACE_SECONDS = 600
 """Ids outlive their sheet by this long, for a retry that was checked just before the sheet expired."""
-IDS_PER_SWEEP = 20_000
 
 
 class Store:
@@ -180,18 +179,13 @@ class Store:
             # Sheets go first, so that a clock set back cannot revive one whose ids are gone.
             session.run("DELETE FROM sheets WHERE reports_until < ?", cutoff)
             session.run("DELETE FROM traffic WHERE minute <= ?", int(now - TRAFFIC_SECONDS) // 60)
-            campaigns = session.rows("SELECT id FROM campaigns")
-        for (campaign,) in campaigns:
-            start, last = b"", b"\xff" * 17
-            while start != last:
-                with self.database.session("write") as session:
-                    query = "SELECT id FROM report_ids WHERE campaign = ? AND id > ? ORDER BY id LIMIT 1 OFFSET ?"
-                    rows = session.rows(query, campaign, start, IDS_PER_SWEEP - 1)
-                    end = rows[0][0] if rows else last
-                    query = "DELETE FROM report_ids WHERE campaign = ? AND id > ? AND id <= ? AND expires < ?"
-                    dropped = session.run(query, campaign, start, end, cutoff)
-                start = end
-                yield dropped
+        start = None
+        while True:
+            with self.database.session("write") as session:
+                start, dropped = session.sweep(start, cutoff)
+            yield dropped
+            if start is None:
+                return
 
 
 def _parts(numbers: Sequence[int]) -> Iterator[Sequence[int]]:

@@ -1,0 +1,45 @@
+"""The stored sample of each format. `python -m tests.store.formats` writes those of a new format, and no others."""
+
+import sqlite3
+import tempfile
+from contextlib import closing
+from pathlib import Path
+
+from tests.store.postgres import PostgresServer
+from tests.store.support import NOW, batch, start
+from veilprice_aggregator.daemon import campaigns
+from veilprice_aggregator.settings.server import PostgresUrl
+from veilprice_aggregator.store import backup, migrations, open_store
+
+FOLDER = Path(__file__).with_name("samples")
+IDS = [bytes([number]) * 16 for number in range(5)]
+POLICIES = ("lppq", "pooled")
+
+
+def _fill(store):
+    """For each policy, three observed reports and two pending ones."""
+    for policy in POLICIES:
+        sheet = start(store, policy, policy=policy)
+        store.count([batch(store, sheet, IDS[:3])])
+        campaigns.advance(store, policy, NOW)
+        store.count([batch(store, sheet, IDS[3:])])
+        store.add_traffic({(policy, "counted"): 5}, NOW)
+
+
+def _write(name, text):
+    with (FOLDER / f"{len(migrations.MIGRATIONS)}.{name}.sql").open("x", encoding="utf-8") as file:
+        file.write(text)
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as folder:
+        with open_store(Path(folder, "sqlite")) as store:
+            _fill(store)
+            backup.back_up(store, Path(folder, "backup"), NOW)
+        for name in ("sqlite", "backup"):
+            with closing(sqlite3.connect(Path(folder, name))) as connection:
+                _write(name, "\n".join(connection.iterdump()) + "\n")
+    with PostgresServer() as server:
+        with open_store(PostgresUrl(server.url())) as store:
+            _fill(store)
+        _write("postgresql", server.dump())

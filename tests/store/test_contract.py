@@ -1,0 +1,164 @@
+"""What both stores promise."""
+
+import random
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
+from dataclasses import replace
+
+import pytest
+
+from tests.store.support import NAME, NOW, batch, fresh_ids, newest, reports, rows, start
+from veilprice_aggregator.daemon import campaigns
+from veilprice_aggregator.errors import StoreError
+from veilprice_aggregator.policies.state import unpack
+from veilprice_aggregator.store import open_store, postgres, sqlite
+from veilprice_aggregator.store import store as store_module
+from veilprice_aggregator.store.records import Pending
+from veilprice_aggregator.store.store import ID_GRACE_SECONDS
+
+DAY = 86_400
+
+
+@pytest.fixture
+def replicas(location):
+    with ExitStack() as stack:
+        yield [stack.enter_context(open_store(location)) for _ in range(4)]
+
+
+def together(work, items):
+    with ThreadPoolExecutor(len(items)) as pool:
+        return list(pool.map(work, items))
+
+
+def test_reports_add_up_by_arm_and_outlive_the_connection(store, location):
+    sheet = start(store)
+    store.count([batch(store, sheet, fresh_ids(3), [0, 2, 2], [0.5, 1, -4])])
+    store.count([batch(store, sheet, fresh_ids(1), [2], [0.25])])
+    with open_store(location) as reopened:
+        tallies = reopened.load(NAME)[1].tallies
+    assert [(t.arm, t.count, t.sums.tolist()) for t in tallies] == [(0, 1, [0.5] * 4), (2, 3, [-2.75] * 4)]
+
+
+def test_an_id_counts_once_within_a_batch_across_batches_and_across_commits(store):
+    sheet, (a, b, c) = start(store), fresh_ids(3)
+    batches = [batch(store, sheet, [a, b, a], values=[1, 2, 100]), batch(store, sheet, [b, c], values=[100, 4])]
+    assert store.count(batches) == [[2], [0]]
+    assert store.count([batch(store, sheet, [c, b, a])]) == [[0, 1, 2]]
+    [tally] = store.load(NAME)[1].tallies
+    assert (tally.count, tally.sums[0]) == (3, 7)
+
+
+def test_ids_are_compared_as_bytes(store):
+    sheet = start(store)
+    ids = [bytes(16), bytes(15) + b"\1", b"\xff" * 16, b"'%s?\\" + bytes(11), b"a" * 16, b"A" * 16]
+    assert store.count([batch(store, sheet, ids)]) == [[]]
+    assert store.count([batch(store, sheet, [*ids, b"b" * 16])]) == [[0, 1, 2, 3, 4, 5]]
+
+
+def test_campaigns_keep_their_ids_and_names_apart(store):
+    names, ids = ["a'; DROP TABLE campaigns; --", "100% ?", "ε\\N"], fresh_ids(2)
+    for name in names:
+        assert store.count([batch(store, start(store, name), ids)]) == [[]]
+    assert {name: head.pending for name, head in store.heads().items()} == dict.fromkeys(names, 2)
+
+
+def test_a_commit_that_fails_part_way_counts_nothing(store):
+    sheet, ids = start(store), fresh_ids(5)
+    good, bad = batch(store, sheet, ids), batch(store, sheet, fresh_ids(1))
+    with pytest.raises(StoreError):
+        store.count([good, replace(bad, terms=bad.terms._replace(round=None))])
+    assert reports(store) == 0
+    assert store.count([good]) == [[]]
+
+
+def test_replicas_that_race_for_the_same_reports_count_each_once(store, replicas):
+    sheet, ids = start(store), fresh_ids(400)
+
+    def send(numbered):
+        seed, replica = numbered
+        mine, counted = random.Random(seed).sample(ids, len(ids)), []
+        for at in range(0, len(mine), 40):
+            [repeats] = replica.count([batch(replica, sheet, mine[at : at + 40])])
+            counted += [each for place, each in enumerate(mine[at : at + 40]) if place not in repeats]
+            campaigns.advance(replica, NAME, NOW)
+        return counted
+
+    assert sorted(each for part in together(send, list(enumerate(replicas))) for each in part) == sorted(ids)
+    campaigns.advance(store, NAME, NOW)
+    record, pending = store.load(NAME)
+    assert (record.observed, pending.reports) == (400, 0)
+    assert unpack(record.state, "lppq", 1)["sums"][0].tolist() == [400] * 4
+
+
+def test_replicas_that_race_make_each_sheet_version_once(store, replicas):
+    together(start, replicas)
+    together(lambda replica: campaigns.advance(replica, NAME, NOW + 2 * DAY), replicas)
+    assert [point.version for point in store.history(NAME)] == [1, 2]
+
+
+def test_the_first_value_of_a_fact_stands(replicas):
+    assert len(set(together(lambda replica: replica.settle_fact("key", str(id(replica))), replicas))) == 1
+
+
+def test_a_save_from_a_stale_reading_changes_nothing(store):
+    sheet = start(store)
+    store.count([batch(store, sheet, fresh_ids(2))])
+    record, pending = store.load(NAME)
+    assert store.save(record, Pending(), None, 0)
+    assert not store.save(replace(record, observed=2), pending, replace(sheet, version=2), 1)
+    assert (store.heads()[NAME].observed, store.heads()[NAME].pending, store.sheet(NAME, 2)) == (0, 2, None)
+
+
+def test_reports_that_arrive_during_an_update_stay_pending(store):
+    sheet = start(store)
+    store.count([batch(store, sheet, fresh_ids(2))])
+    record, pending = store.load(NAME)
+    store.count([batch(store, sheet, fresh_ids(3))])
+    assert store.save(replace(record, observed=2), pending, None, 0)
+    assert store.load(NAME)[1].reports == 3
+
+
+def test_versions_that_were_never_made_are_absent(store):
+    start(store)
+    number, unknown = store.load(NAME)[0].id, [0, *range(2, 1200), 2**64 - 1]
+    version, terms = store.terms(number, [*unknown, 1])
+    assert (version, list(terms)) == (1, [1])
+    assert [store.sheet(NAME, 2), store.sheet(NAME, 2**64 - 1), store.sheet("other", 1)] == [None] * 3
+
+
+def test_observed_reports_leave_only_their_ids(store):
+    sheet = start(store)
+    for _ in range(5):
+        store.count([batch(store, sheet, fresh_ids(10))])
+    campaigns.advance(store, NAME, NOW)
+    assert (rows(store, "tallies"), len(rows(store, "report_ids")), reports(store)) == ([], 50, 50)
+
+
+def test_pruning_drops_the_ids_of_expired_sheets_and_no_others(store, monkeypatch):
+    monkeypatch.setattr(sqlite, "SWEEP_IDS", 70)
+    monkeypatch.setattr(postgres, "SWEEP_PAGES", 1)
+    kept = []
+    for name in ("a", "b"):
+        old = start(store, name)
+        campaigns.advance(store, name, NOW + 2 * DAY)
+        kept += (ids := fresh_ids(150))
+        store.count([batch(store, old, fresh_ids(250)), batch(store, newest(store, name), ids)])
+
+    assert sum(store.prune(old.reports_until + ID_GRACE_SECONDS)) == 0
+    steps = list(store.prune(old.reports_until + ID_GRACE_SECONDS + 1))
+    assert sum(steps) == 500 and max(steps) < 200
+    assert sorted(row[1] for row in rows(store, "report_ids")) == sorted(kept)
+    assert (store.sheet("a", 1), newest(store, "a").version, reports(store, "a")) == (None, 2, 400)
+
+
+def test_history_and_traffic_are_bounded(store, monkeypatch):
+    monkeypatch.setattr(store_module, "HISTORY_POINTS", 3)
+    start(store)
+    for step in range(1, 6):
+        campaigns.advance(store, NAME, NOW + step * 2 * DAY)
+    assert [point.version for point in store.history(NAME)] == [4, 5, 6]
+
+    for now in (NOW, NOW + DAY, NOW + DAY + 1):
+        store.add_traffic({(NAME, "counted"): 2}, now)
+    list(store.prune(NOW + DAY))
+    assert rows(store, "traffic") == [(NAME, (NOW + DAY) // 60, "counted", 4)]
