@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 
+from veilprice._core.limits import MAX_CELLS
 from veilprice_aggregator.policies.grid import Grid
 from veilprice_aggregator.settings import Campaign
 
@@ -19,7 +20,7 @@ class Constants:
 def constants(campaign: Campaign) -> Constants:
     """The campaign's preset, with whatever it sets by hand."""
     chosen = campaign.lppq
-    preset = _preset(chosen.preset, campaign.epsilon, campaign.expected_customers, len(campaign.features))
+    preset = _preset(campaign)
     return Constants(
         preset.cells if chosen.cells is None else chosen.cells,
         preset.kappa1 if chosen.kappa1 is None else chosen.kappa1,
@@ -33,12 +34,27 @@ def first_grid(campaign: Campaign) -> Grid:
     return cut(campaign, constants(campaign).cells)
 
 
-def _preset(name: str, epsilon: float, customers: int, features: int) -> Constants:
+def _preset(campaign: Campaign) -> Constants:
+    epsilon, customers, features = campaign.epsilon, campaign.expected_customers, len(campaign.features)
     cells = math.ceil((epsilon * math.sqrt(customers)) ** (features / (features + 2)))
-    if name == "theorem":
+    if campaign.lppq.preset == "theorem":
         return Constants(cells, 1.7 * math.sqrt(math.log(2 * customers)), 31 * math.log(customers))
-    if name == "experiment":
+    if campaign.lppq.preset == "experiment":
         return Constants(cells, 0.001 * math.sqrt(math.log(customers)), 0.1 * math.log(customers))
-    # A cell's signal shrinks with its share of customers while its noise does not, so cells must be few.
-    precision = customers / (8 / epsilon**2 + 0.25)
-    return Constants(max(1, int(math.sqrt(precision / 30_000))), 0.0, customers / 40)
+    return _default(campaign, min(cells, MAX_CELLS))
+
+
+def _default(campaign: Campaign, most_cells: int) -> Constants:
+    """A rule tuned on the built-in markets; docs/paper.md has its results."""
+    customers = campaign.expected_customers
+
+    def variance(cells: int) -> float:
+        # Of one report, as a measure of a cell's revenue. The cell gets its share of the customers, but all the noise.
+        return 8 * (cells / campaign.epsilon) ** 2 + 0.1 * cells
+
+    cells = 1
+    while cells < most_cells and customers >= 20_000 * (cells + 1) * variance(cells + 1):
+        cells += 1
+    used = max(campaign.lppq.cells or cells, campaign.fixed_cells)
+    # A wide interval loses more than a wrong step does, so a cell steps as soon as κ2 reports show any trend.
+    return Constants(cells, 0.0, max(10.0, min(customers / 80, 6 * math.sqrt(customers * variance(used)))))
