@@ -54,6 +54,13 @@ def _listed(value: object) -> object:
     return (value,) if isinstance(value, str) else value
 
 
+def _table(value: object) -> object:
+    # The usual complaint would repeat the value, which here is likely to be a secret.
+    if isinstance(value, str | list):
+        raise ValueError("must be a table")
+    return value
+
+
 Address = Annotated[str, AfterValidator(_address)]
 Source = Annotated[str, AfterValidator(_source)]
 Sources = Annotated[tuple[Source, ...], BeforeValidator(_listed)]
@@ -93,9 +100,11 @@ class Server(Table):
     listen: Address = "127.0.0.1:50051"
     status_listen: Address = "127.0.0.1:0"
     store: Source = Field(default="veilprice.db", repr=False)
-    tls: Tls | None = None
+    tls: Annotated[Tls | None, BeforeValidator(_table)] = None
     signing_key: Sources = Field(default=(STORED_KEY,), min_length=1, max_length=MAX_SIGNATURES, repr=False)
-    apps: dict[str, App] = Field(default_factory=dict)
+    apps: Annotated[dict[str, Annotated[App, BeforeValidator(_table)]], BeforeValidator(_table)] = Field(
+        default_factory=dict
+    )
     limits: Limits = Limits()
     log_level: Literal["debug", "info", "warning", "error"] = "info"
 
