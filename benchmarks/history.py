@@ -1,6 +1,7 @@
 """How the time and memory of fitting a history grow with its rows, and how soon one past the limit is refused.
 
-`--full` also fits a history at the limit. The offers are simulated.
+It then shows how near the fit comes to each built-in market. `--full` also fits a history at the limit. The offers are
+simulated.
 """
 
 import multiprocessing
@@ -17,6 +18,7 @@ import numpy as np
 from benchmarks.baseline import show
 from veilprice_aggregator.simulation.history import HistoryError, fit_history
 from veilprice_aggregator.simulation.history.table import MAX_ROWS
+from veilprice_aggregator.simulation.markets import MARKETS
 
 ROWS = 100_000
 ROUNDS = 3
@@ -57,6 +59,21 @@ def measure(warm_up: Path, path: Path) -> tuple[float, float, bool]:
         return pool.submit(_fit, warm_up, path).result()
 
 
+def faithfulness(path: Path, offers: int = 20_000) -> None:
+    """What personal prices add to the best flat price, by the market itself and by a fit to its random offers."""
+    for name, market in MARKETS.items():
+        rng = np.random.default_rng(0)
+        customers, prices = market.customers(rng, offers), rng.uniform(*market.prices, offers)
+        table = np.column_stack([customers, prices, market.demand(rng, prices, customers)])
+        np.savetxt(path, table, "%.6f", ",", header=",".join([*market.features, "price", "quantity"]), comments="")
+        fitted = fit_history(path, market.campaign()).market
+        grid, new = np.linspace(*market.prices, 181), market.customers(rng, 5000)
+        true, guess = (np.array([p * m.expected_demand(np.full(5000, p), new) for p in grid]) for m in (market, fitted))
+        gains = [earned.max(axis=0).mean() / earned.mean(axis=1).max() - 1 for earned in (true, guess)]
+        regret = 1 - true[guess.argmax(axis=0), np.arange(5000)].mean() / true.max(axis=0).mean()
+        print(f"{name}: true gain {gains[0]:.1%}, fitted {gains[1]:.1%}; regret of the fit's best prices {regret:.1%}")
+
+
 def main(folder: Path) -> None:
     warm_up = write(folder / "warm.csv", 100)
     paths = {rows: write(folder / f"{rows}.csv", rows) for rows in (ROWS, 10 * ROWS)}
@@ -75,3 +92,4 @@ def main(folder: Path) -> None:
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
         main(Path(scratch))
+        faithfulness(Path(scratch) / "market.csv")  # Last, since a child process inherits its parent's peak memory.

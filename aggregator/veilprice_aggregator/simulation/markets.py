@@ -79,7 +79,7 @@ class BuiltInMarket:
                     shares[:, i] = np.interp(shares[:, i], (0, 1), theirs[i])
                 else:
                     shares[:, i] = np.minimum(np.floor(shares[:, i] * len(feature.values)), theirs[i][1])
-            return np.asarray(shares)
+            return shares
 
         def curve(p: Floats, x: Floats) -> Floats:
             own: Floats = np.tile(np.mean(ours, axis=1), (len(x), 1))
@@ -91,7 +91,7 @@ class BuiltInMarket:
 
 
 def _sigmoid(z: Floats) -> Floats:
-    return 1 / (1 + np.exp(-z))
+    return np.asarray(1 / (1 + np.exp(-z)))
 
 
 def _uniform(name: str, d: int, curve: Callable[[Floats, Floats], Floats], prices: Span = (5, 50)) -> BuiltInMarket:

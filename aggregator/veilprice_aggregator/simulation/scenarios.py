@@ -1,6 +1,7 @@
 """From a user's choices to the campaigns to simulate, and the market that each one meets."""
 
 import runpy
+import sys
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import product
@@ -82,6 +83,7 @@ def _load(path: Path, name: str) -> Market:
     """Runs the user's own file, as `python FILE` would, and takes the market that it calls `name`."""
     if not path.is_file():
         raise SimulationError(f"{path}: no such file")
+    sys.path.insert(0, str(path.resolve().parent))  # So that it can import the modules beside it.
     found = runpy.run_path(str(path)).get(name)
     if found is None:
         raise SimulationError(f"{path} defines no {name!r}; give the name of a market, or of its class")

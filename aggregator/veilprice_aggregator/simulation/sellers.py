@@ -124,10 +124,12 @@ class LocalSeller:
             count = batch.due_by(end)
             if not count:
                 break
-            if self._until_step:
+            wanted = policy.wanted()
+            if self._until_step and wanted < _LEAST_GUESS:
+                count = min(count, max(_BLOCK_VALUES // (4 * self._offer.slot_count), _LEAST_GUESS))
                 count = self._until_step(batch.round, batch.arms[:count], batch.rows[:count])
             else:
-                count = min(count, max(policy.wanted(), 1))
+                count = min(count, max(wanted, 1))
             queue[0] = batch[count:]
             self._observe(batch[:count])
             if not policy.wanted() and policy.update():
