@@ -99,15 +99,19 @@ def test_a_full_queue_refuses_at_once_and_the_sdk_sends_again_later(serve, conne
     assert status(daemon.path)["reports"] == 110
 
 
-def test_calls_past_the_cap_are_refused_and_their_room_comes_back(serve):
-    daemon = serve(limits="{ calls = 3 }")
+def test_calls_past_the_cap_are_refused_and_sheets_are_still_served(serve):
+    daemon = serve(limits="{ calls = 20 }")
     sheet = daemon.sheet()
-    for _ in range(2):
-        with stalled_store(daemon):
-            calls = [daemon.stub.SubmitReports.future(request(sheet), timeout=60) for _ in range(10)]
-            until(lambda: sum(call.done() for call in calls) >= 7)  # noqa: B023
-        codes = [call.code() for call in calls]
-        assert codes.count(Code.OK) in (2, 3) and set(codes) == {Code.OK, Code.RESOURCE_EXHAUSTED}
+    with stalled_store(daemon):
+        calls = [daemon.stub.SubmitReports.future(request(sheet), timeout=60) for _ in range(15)]
+        until(lambda: metric(daemon, "queue_bytes") == 15 * request(sheet).ByteSize())
+        error = refusal(daemon.submit, [report(sheet)])
+        assert error.code() == Code.RESOURCE_EXHAUSTED and "server.limits.calls" in error.details()
+        assert daemon.sheet() == sheet
+        burst = [daemon.stub.SubmitReports.future(request(sheet), timeout=60) for _ in range(100)]
+        assert {call.code() for call in burst} == {Code.RESOURCE_EXHAUSTED}
+    assert {call.code() for call in calls} == {Code.OK}
+    until(lambda: daemon.stub.SubmitReports.future(request(sheet), timeout=60).code() == Code.OK)
 
 
 def test_connections_past_the_cap_are_closed_and_their_room_comes_back(serve, stack):

@@ -2,6 +2,7 @@
 
 import hashlib
 import re
+import threading
 import time
 from collections.abc import Iterable
 
@@ -9,6 +10,7 @@ from veilprice_aggregator.errors import SettingsError
 from veilprice_aggregator.settings.server import Rates, Server
 
 MIN_TOKEN_LENGTH = 16
+_SPENDING = threading.Lock()
 
 
 class Bucket:
@@ -45,10 +47,11 @@ class Allowance:
 
 
 def _take(buckets: list[Bucket], amount: int) -> float:
-    now = time.monotonic()
-    if not (wait := max(bucket.wait(now) for bucket in buckets)):
-        for bucket in buckets:
-            bucket.spend(amount, now)
+    with _SPENDING:
+        now = time.monotonic()
+        if not (wait := max(bucket.wait(now) for bucket in buckets)):
+            for bucket in buckets:
+                bucket.spend(amount, now)
     return wait
 
 

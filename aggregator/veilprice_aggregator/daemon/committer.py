@@ -1,11 +1,10 @@
 """Group commit: the calls that arrive while one transaction is being written share the next."""
 
-import asyncio
+import threading
 import time
 from collections import deque
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
-from typing import NamedTuple
+from dataclasses import dataclass, field
 
 from veilprice.v1 import aggregator_pb2 as pb
 from veilprice_aggregator.daemon.intake import COUNTED, Intake, Outcome, Verdict
@@ -18,55 +17,88 @@ MAX_REASONS = 1000
 """Past this many in one reply, receipts carry no reason, so that the reply fits in a message."""
 
 
-class _Call(NamedTuple):
+class QueueFullError(Exception):
+    """Its text names the limit."""
+
+
+class DrainingError(Exception):
+    pass
+
+
+@dataclass(slots=True)
+class _Call:
     request: pb.SubmitReportsRequest
     size: int
-    reply: "asyncio.Future[bytes | None]"
+    reply: bytes | None = None
+    unanswered: threading.Lock = field(default_factory=threading.Lock)
+    """Held until the reply is in. A bare lock costs a fraction of an Event."""
 
 
 class Committer:
-    """Lives on the event loop, and writes on a thread of its own."""
+    """Callers' threads queue their reports, and the one thread in `run` writes them."""
 
-    def __init__(self, intake: Intake, metrics: Metrics, committed: Callable[[Verdict], None]) -> None:
-        self._intake, self._metrics, self._committed = intake, metrics, committed
-        self._thread = ThreadPoolExecutor(1, "commit")
+    def __init__(self, intake: Intake, metrics: Metrics, committed: Callable[[], None], max_calls: int) -> None:
+        self._intake, self._metrics, self._committed, self._max_calls = intake, metrics, committed, max_calls
+        self._changed = threading.Condition(threading.Lock())
         self._calls: deque[_Call] = deque()
-        self._writer: asyncio.Task[None] | None = None
+        self._draining = False
+        self._waiting = 0
         self.queued_bytes = 0
 
-    def submit(self, request: pb.SubmitReportsRequest, size: int) -> "asyncio.Future[bytes | None]":
+    def submit(self, request: pb.SubmitReportsRequest, size: int, max_bytes: int) -> bytes | None:
         """The serialised reply, once the reports are durable; None if the commit failed."""
-        loop = asyncio.get_running_loop()
-        self._calls.append(call := _Call(request, size, loop.create_future()))
-        self.queued_bytes += size
-        if self._writer is None:
-            self._writer = loop.create_task(self._write())
+        call = _Call(request, size)
+        call.unanswered.acquire()
+        with self._changed:
+            self.check_room(size, max_bytes)
+            self._calls.append(call)
+            self._waiting += 1
+            self.queued_bytes += size
+            self._changed.notify()
+        call.unanswered.acquire()
         return call.reply
 
-    async def drain(self) -> None:
-        if self._writer is not None:
-            await self._writer
+    def check_room(self, size: int, max_bytes: int) -> None:
+        if self._draining:
+            raise DrainingError
+        # An empty queue takes any message, so that the largest batch gets through even under a small limit.
+        if self._waiting and self.queued_bytes + size > max_bytes:
+            raise QueueFullError("server.limits.queue_megabytes")
+        if self._waiting >= self._max_calls:
+            raise QueueFullError("its share of server.limits.calls")
 
-    async def _write(self) -> None:
-        loop = asyncio.get_running_loop()
-        while self._calls:
-            group, size = [], 0
+    def drain(self) -> None:
+        """Takes no more calls. `run` returns once it has answered those in hand."""
+        with self._changed:
+            self._draining = True
+            self._changed.notify()
+
+    def run(self) -> None:
+        while group := self._next_group():
+            started = time.perf_counter()
+            try:
+                verdict, replies = self._commit(group)
+            except Exception as error:
+                self._metrics.failed("commit", error, trace=not isinstance(error, StoreError))
+            else:
+                self._metrics.committed(verdict.traffic, time.perf_counter() - started)
+                self._committed()
+                for call, reply in zip(group, replies, strict=True):
+                    call.reply = reply
+            with self._changed:
+                self._waiting -= len(group)
+                self.queued_bytes -= sum(call.size for call in group)
+            for call in group:
+                call.unanswered.release()
+
+    def _next_group(self) -> list[_Call]:
+        group, size = [], 0
+        with self._changed:
+            self._changed.wait_for(lambda: self._calls or self._draining)
             while self._calls and size < GROUP_BYTES:
                 group.append(self._calls.popleft())
                 size += group[-1].size
-            started = time.perf_counter()
-            replies: list[bytes | None] = [None] * len(group)
-            try:
-                verdict, replies[:] = await loop.run_in_executor(self._thread, self._commit, group)
-                self._metrics.commit_seconds.observe(time.perf_counter() - started)
-                self._committed(verdict)
-            except Exception as error:
-                self._metrics.failed("commit", error, trace=not isinstance(error, StoreError))
-            self.queued_bytes -= size
-            for call, reply in zip(group, replies, strict=True):
-                if not call.reply.done():  # Its caller may have gone.
-                    call.reply.set_result(reply)
-        self._writer = None
+        return group
 
     def _commit(self, group: list[_Call]) -> tuple[Verdict, list[bytes]]:
         reports: list[pb.Report] = []

@@ -1,10 +1,9 @@
 """Keeps the campaigns moving, away from the commits: updates policies, renews sheets, and caches the newest ones."""
 
-import asyncio
 import hashlib
+import threading
 import time
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
@@ -18,7 +17,7 @@ from veilprice_aggregator.store import Store
 from veilprice_aggregator.store.records import Head
 
 POLL_SECONDS = 0.25
-"""How soon a replica notices what another replica, or a command, has changed."""
+"""How soon a replica notices new reports, and what another replica or a command has changed."""
 REST_SECONDS = 0.05
 """The least time between two rounds of work, since LPPQ asks for an update after every report."""
 OBSERVE_SECONDS = 5.0
@@ -48,7 +47,7 @@ class Served:
 
 
 class Keeper:
-    """Its coroutines run on the event loop, and its work on one thread at a time."""
+    """One thread does its work, in `run`. Any thread may read `newest`, which is replaced and never changed."""
 
     def __init__(self, store: Store, metrics: Metrics) -> None:
         self._store, self._metrics = store, metrics
@@ -58,56 +57,45 @@ class Keeper:
         self._names: frozenset[str] = frozenset()
         self._pending_since: dict[str, float] = {}
         self._retry_at: dict[str, float] = {}
-        self._lock = asyncio.Lock()
-        self._wake = asyncio.Event()
-        self._next_round = asyncio.Event()
-        self._awaited: asyncio.Event | None = None
-        self._waiters = 0
+        self._lock = threading.Lock()
+        self._wake = threading.Event()
+        self._next_round = threading.Event()
+        self._awaited: threading.Event | None = None
+        self._waiters = threading.Semaphore(MAX_WAITERS)
 
-    async def serve(self, names: frozenset[str], keys: Sequence[Ed25519PrivateKey]) -> None:
+    def serve(self, names: frozenset[str], keys: Sequence[Ed25519PrivateKey]) -> None:
         """Serves these enrolled campaigns from now on, signed with these keys."""
-        async with self._lock:
-            self.newest = await asyncio.to_thread(self._fetch, names, keys, {})
+        with self._lock:
+            self.newest = self._fetch(names, keys, {})
             self._names, self.keys = names, keys
 
     def reports_arrived(self) -> None:
         self._awaited = self._next_round
-        self._wake.set()
 
-    @property
-    def behind(self) -> bool:
-        """Whether acknowledged reports may be about to change a sheet, and there is room to wait for that."""
-        return self._awaited is not None and not self._awaited.is_set() and self._waiters < MAX_WAITERS
+    def catch_up(self) -> None:
+        """Waits, briefly and if there is room, until the reports acknowledged so far have had their effect."""
+        awaited = self._awaited
+        if awaited is not None and not awaited.is_set() and self._waiters.acquire(blocking=False):
+            self._wake.set()
+            awaited.wait(MAX_WAIT_SECONDS)
+            self._waiters.release()
 
-    async def catch_up(self) -> None:
-        """Waits, briefly, until the reports acknowledged so far have had their effect on the sheets."""
-        if self._awaited is not None:
-            self._waiters += 1
-            try:
-                with suppress(TimeoutError):
-                    await asyncio.wait_for(self._awaited.wait(), MAX_WAIT_SECONDS)
-            finally:
-                self._waiters -= 1
-
-    async def run(self) -> None:
-        while True:
-            with suppress(TimeoutError):
-                async with asyncio.timeout(POLL_SECONDS):
-                    await self._wake.wait()
+    def run(self, stop: threading.Event) -> None:
+        while not stop.wait(REST_SECONDS):
+            self._wake.wait(POLL_SECONDS - REST_SECONDS)
             self._wake.clear()
-            this_round, self._next_round = self._next_round, asyncio.Event()
+            this_round, self._next_round = self._next_round, threading.Event()
             try:
-                async with self._lock:
-                    self.newest = await asyncio.to_thread(self._work)
+                with self._lock:
+                    self.newest = self._work()
                 self.store_answers = True
             except Exception as error:
                 self.store_answers = False
                 self._metrics.failed("read", error, trace=not isinstance(error, StoreError))
             this_round.set()
-            await asyncio.sleep(REST_SECONDS)
 
     def older(self, name: str, version: int) -> Served | None:
-        """Any sheet that the store still has. It blocks."""
+        """Any sheet that the store still has."""
         body = self._store.sheet(name, version)
         return None if body is None else Served.of(body, self.keys)
 

@@ -2,6 +2,7 @@
 
 import collections
 import logging
+import threading
 import time
 from collections.abc import Callable, Iterator, Mapping
 
@@ -21,11 +22,12 @@ class Metrics(Collector):
     def __init__(self) -> None:
         self.registry = registry = CollectorRegistry()
         # Plain counts, read when scraped: they sit on the path of every call.
-        self.calls: collections.Counter[tuple[str, str]] = collections.Counter()
-        self.reports: collections.Counter[tuple[str, str]] = collections.Counter()
+        self._lock = threading.Lock()
+        self._calls: collections.Counter[tuple[str, str]] = collections.Counter()
+        self._reports: collections.Counter[tuple[str, str]] = collections.Counter()
         self.heads: Mapping[str, Head] = {}
         self.sheet_ends: Callable[[], Mapping[str, int]] = dict
-        self.commit_seconds = Histogram("veilprice_commit_seconds", "Time of one group commit.", registry=registry)
+        self._commit_seconds = Histogram("veilprice_commit_seconds", "Time of one group commit.", registry=registry)
         self.update_seconds = Histogram("veilprice_update_seconds", "Time of one policy step.", registry=registry)
         self.queue_bytes = Gauge("veilprice_queue_bytes", "Reports waiting for their commit.", registry=registry)
         self.certificate_expiry = Gauge(
@@ -40,6 +42,20 @@ class Metrics(Collector):
         ProcessCollector(registry=registry)
         registry.register(self)
 
+    def called(self, method: str, outcome: str) -> None:
+        with self._lock:
+            self._calls[method, outcome] += 1
+
+    def committed(self, traffic: Mapping[tuple[str, str], int], seconds: float) -> None:
+        self._commit_seconds.observe(seconds)
+        with self._lock:
+            self._reports.update(traffic)
+
+    def reports(self) -> collections.Counter[tuple[str, str]]:
+        """Since the start, by campaign and outcome."""
+        with self._lock:
+            return self._reports.copy()
+
     def failed(self, task: str, error: Exception, *, trace: bool = False, campaign: str | None = None) -> None:
         """Counts a failure, and logs it."""
         self._failures.labels(task).inc()
@@ -50,12 +66,14 @@ class Metrics(Collector):
             log.error(f"{task} failed", extra=details, exc_info=error if trace else None)
 
     def collect(self) -> Iterator[Metric]:
+        with self._lock:
+            calls = self._calls.copy()
         for name, text, labels, counts in (
-            ("veilprice_calls", "Calls, by how they ended.", ["method", "outcome"], self.calls),
-            ("veilprice_reports", "Reports that this replica judged.", ["campaign", "outcome"], self.reports),
+            ("veilprice_calls", "Calls, by how they ended.", ["method", "outcome"], calls),
+            ("veilprice_reports", "Reports that this replica judged.", ["campaign", "outcome"], self.reports()),
         ):
             counter = CounterMetricFamily(name, text, labels=labels)
-            for key, count in dict(counts).items():
+            for key, count in counts.items():
                 counter.add_metric(key, count)
             yield counter
         heads = self.heads.values()

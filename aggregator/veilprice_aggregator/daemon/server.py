@@ -1,13 +1,15 @@
 """Puts the daemon together, and runs it from start through reloads to its drain."""
 
-import asyncio
 import logging
 import math
+import queue
 import signal
+import threading
 import time
 from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import suppress
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
 
 import grpc
@@ -19,7 +21,7 @@ from veilprice._core.limits import MAX_MESSAGE_BYTES
 from veilprice_aggregator.daemon import campaigns, keys, logs, service
 from veilprice_aggregator.daemon.access import Access
 from veilprice_aggregator.daemon.committer import Committer
-from veilprice_aggregator.daemon.intake import Intake, Verdict
+from veilprice_aggregator.daemon.intake import Intake
 from veilprice_aggregator.daemon.keeper import POLL_SECONDS, Keeper
 from veilprice_aggregator.daemon.metrics import Metrics
 from veilprice_aggregator.daemon.upkeep import Upkeep
@@ -33,6 +35,8 @@ log = logging.getLogger(__name__)
 REPLY_SECONDS = 3.0
 """After the last commit, how long replies get to reach their callers."""
 IDLE_SECONDS = 300
+COMMIT_SHARE = 0.75
+"""The share of `limits.calls` that may wait for a commit, so that sheets are served while the store stalls."""
 
 
 @dataclass(frozen=True)
@@ -72,7 +76,7 @@ def serve(path: Path, ready: Callable[[str], None]) -> None:
     logs.start()
     logs.set_level(setup.settings.server.log_level)
     with open_store(setup.settings.server.store_location()) as store:
-        asyncio.run(_Daemon(path, setup, store).run(ready))
+        _Daemon(path, setup, store).run(ready)
 
 
 class _Daemon:
@@ -81,50 +85,63 @@ class _Daemon:
         self._fixed = setup.fixed()
         self._metrics = metrics = Metrics()
         self._keeper = Keeper(store, metrics)
-        self._committer = Committer(Intake(store), metrics, self._committed)
+        max_calls = math.ceil(COMMIT_SHARE * setup.settings.server.limits.calls)
+        self._committer = Committer(Intake(store), metrics, self._keeper.reports_arrived, max_calls)
         self._service = service.Service(setup.access, self._committer, self._keeper, metrics)
         self._upkeep = Upkeep(store, metrics)
-        self._health = health.aio.HealthServicer()
+        self._health = health.HealthServicer()
+        self._healthy = False
         self._new_certificate: keys.Certificate | None = None
-        self._stop, self._reload = asyncio.Event(), asyncio.Event()
+        self._signals: queue.SimpleQueue[int] = queue.SimpleQueue()
         metrics.queue_bytes.set_function(lambda: self._committer.queued_bytes)
         metrics.sheet_ends = lambda: {n: s.valid_until for n, s in self._keeper.newest.items() if not s.retired}
 
-    async def run(self, ready: Callable[[str], None]) -> None:
-        self._catch_signals()
+    def run(self, ready: Callable[[str], None]) -> None:
+        for name in ("SIGTERM", "SIGINT", "SIGHUP"):
+            if number := getattr(signal, name, None):
+                signal.signal(number, lambda number, _: self._signals.put(number))
         # Both ports first: a second daemon, started by mistake, must stop before it changes any campaign.
         server, address = self._bind()
-        with StatusServer(self._setup.settings.server.status_listen, self._store, self._metrics) as web:
-            await self._apply(self._setup)
-            await self._report_health()
-            await server.start()
-            async with asyncio.TaskGroup() as group:
-                chores = (self._keeper.run, self._upkeep.keep_saving_traffic, self._upkeep.keep_pruning)
-                tasks = [group.create_task(chore()) for chore in (*chores, self._keep_reloading, self._watch_health)]
-                ready(address)
+        chores, stop = (
+            (self._keeper.run, self._upkeep.keep_saving_traffic, self._upkeep.keep_pruning),
+            threading.Event(),
+        )
+        with (
+            StatusServer(self._setup.settings.server.status_listen, self._store, self._metrics) as web,
+            ThreadPoolExecutor(len(chores) + 1, "chore") as threads,
+        ):
+            self._apply(self._setup)
+            writer = threads.submit(self._committer.run)
+            try:
+                workers = [writer, *(threads.submit(chore, stop) for chore in chores)]
+                self._report_health()
+                server.start()
                 public_keys = [keys.public_hex(key) for key in self._keeper.keys]
                 log.info("serving", extra={"listen": address, "status_page": web.url, "public_keys": public_keys})
-                await self._stop.wait()
-                await self._drain(server)
-                for task in tasks:
-                    task.cancel()
-        await self._upkeep.save_traffic()
+                ready(address)
+                self._watch(workers)
+            finally:
+                log.info("draining")
+                self._committer.drain()
+                self._health.enter_graceful_shutdown()
+                writer.exception()
+                server.stop(REPLY_SECONDS).wait()
+                stop.set()
         log.info("stopped")
 
-    async def _drain(self, server: grpc.aio.Server) -> None:
-        log.info("draining")
-        self._service.draining = True
-        await self._health.enter_graceful_shutdown()
-        await self._committer.drain()
-        await server.stop(REPLY_SECONDS)
+    def _watch(self, workers: list[Future[None]]) -> None:
+        """Until told to stop. A worker's crash stops the daemon too, where it would otherwise limp on."""
+        while True:
+            with suppress(queue.Empty):
+                if self._signals.get(timeout=POLL_SECONDS) in (signal.SIGTERM, signal.SIGINT):
+                    return
+                self._reload()
+            self._report_health()
+            for worker in workers:
+                if worker.done():
+                    worker.result()
 
-    def _catch_signals(self) -> None:
-        loop = asyncio.get_running_loop()
-        for name, event in (("SIGTERM", self._stop), ("SIGINT", self._stop), ("SIGHUP", self._reload)):
-            if number := getattr(signal, name, None):
-                signal.signal(number, partial(lambda event, *_: loop.call_soon_threadsafe(event.set), event))
-
-    def _bind(self) -> tuple[grpc.aio.Server, str]:
+    def _bind(self) -> tuple[grpc.Server, str]:
         settings = self._setup.settings.server
         options = {
             "grpc.so_reuseport": 0,  # Or a second daemon would silently take half the calls.
@@ -134,7 +151,9 @@ class _Daemon:
             "grpc.server_handshake_timeout_ms": 20_000,
             "grpc.enable_channelz": 0,  # It would keep peers' addresses.
         }
-        server = grpc.aio.server(
+        # A thread for each call in hand: grpc.aio spends half as much again on every call.
+        server = grpc.server(
+            ThreadPoolExecutor(settings.limits.calls, "call"),
             handlers=[self._service.handler()],
             options=list(options.items()),
             maximum_concurrent_rpcs=settings.limits.calls,
@@ -159,13 +178,8 @@ class _Daemon:
         certificate, self._new_certificate = self._new_certificate, None
         return None if certificate is None else _tls(certificate)
 
-    def _committed(self, verdict: Verdict) -> None:
-        self._metrics.reports.update(verdict.traffic)
-        self._keeper.reports_arrived()
-
-    async def _apply(self, setup: Setup) -> None:
-        signers = await asyncio.to_thread(self._enrol, setup.settings)
-        await self._keeper.serve(frozenset(setup.settings.campaigns), signers)
+    def _apply(self, setup: Setup) -> None:
+        self._keeper.serve(frozenset(setup.settings.campaigns), self._enrol(setup.settings))
         if setup.certificate != self._setup.certificate:
             self._new_certificate = setup.certificate
         self._setup, self._service.access = setup, setup.access
@@ -186,30 +200,21 @@ class _Daemon:
                 log.warning(text, extra={"campaign": name})
         return signers
 
-    async def _keep_reloading(self) -> None:
-        while await self._reload.wait():
-            self._reload.clear()
-            try:
-                setup = await asyncio.to_thread(Setup.read, self._path)
-                if changed := [key for key, value in setup.fixed().items() if value != self._fixed[key]]:
-                    raise SettingsError(f"a change of server.{changed[0]} needs a restart; nothing was reloaded")
-                await self._apply(setup)
-                log.info("reloaded", extra={"campaigns": len(setup.settings.campaigns)})
-            except Exception as error:  # The settings in use stay.
-                self._metrics.failed("reload", error, trace=not isinstance(error, AggregatorError))
+    def _reload(self) -> None:
+        try:
+            setup = Setup.read(self._path)
+            if changed := [key for key, value in setup.fixed().items() if value != self._fixed[key]]:
+                raise SettingsError(f"a change of server.{changed[0]} needs a restart; nothing was reloaded")
+            self._apply(setup)
+            log.info("reloaded", extra={"campaigns": len(setup.settings.campaigns)})
+        except Exception as error:  # The settings in use stay.
+            self._metrics.failed("reload", error, trace=not isinstance(error, AggregatorError))
 
-    async def _watch_health(self) -> None:
-        reported = True
-        while True:
-            await asyncio.sleep(POLL_SECONDS)
-            if self._keeper.store_answers != reported:
-                reported = not reported
-                await self._report_health()
-
-    async def _report_health(self) -> None:
+    def _report_health(self) -> None:
         """The whole server ("") stays healthy without its store, since it can still serve sheets."""
-        states = health_pb2.HealthCheckResponse
-        await self._health.set(service.NAME, states.SERVING if self._keeper.store_answers else states.NOT_SERVING)
+        if (healthy := self._keeper.store_answers) != self._healthy:
+            self._healthy, states = healthy, health_pb2.HealthCheckResponse
+            self._health.set(service.NAME, states.SERVING if healthy else states.NOT_SERVING)
 
 
 def _tls(certificate: keys.Certificate) -> grpc.ServerCertificateConfiguration:

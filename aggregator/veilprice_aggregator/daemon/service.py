@@ -1,7 +1,7 @@
 """The two calls. They take and return bytes, so that a refusal parses nothing and a cached sheet is not re-encoded."""
 
-import asyncio
 import math
+import threading
 import time
 from typing import Any, NoReturn
 
@@ -10,7 +10,7 @@ from google.protobuf.message import DecodeError
 
 from veilprice.v1 import aggregator_pb2 as pb
 from veilprice_aggregator.daemon.access import Access, Allowance
-from veilprice_aggregator.daemon.committer import Committer
+from veilprice_aggregator.daemon.committer import Committer, DrainingError, QueueFullError
 from veilprice_aggregator.daemon.keeper import Keeper, Served
 from veilprice_aggregator.daemon.metrics import Metrics
 from veilprice_aggregator.errors import StoreError
@@ -25,15 +25,14 @@ OUTAGE_SECONDS = 0.5
 
 _GET, _SUBMIT = "GetPriceSheet", "SubmitReports"
 _Code = grpc.StatusCode
-_Context = Any  # grpc.aio.ServicerContext, whose type parameters differ between releases of its stubs.
+_Context = grpc.ServicerContext
 
 
 class Service:
     def __init__(self, access: Access, committer: Committer, keeper: Keeper, metrics: Metrics) -> None:
         self.access = access
-        self.draining = False
         self._committer, self._keeper, self._metrics = committer, keeper, metrics
-        self._lookups = 0
+        self._lookups = threading.Semaphore(MAX_LOOKUPS)
 
     def handler(self) -> grpc.GenericRpcHandler:
         methods: dict[str, Any] = {_GET: self._get_price_sheet, _SUBMIT: self._submit_reports}
@@ -42,84 +41,87 @@ class Service:
         }
         return grpc.method_handlers_generic_handler(NAME, handlers)
 
-    async def _get_price_sheet(self, data: bytes, context: _Context) -> bytes:
-        await self._admit(_GET, context)
+    def _get_price_sheet(self, data: bytes, context: _Context) -> bytes:
+        self._admit(_GET, context)
         try:
             request = pb.GetPriceSheetRequest.FromString(data)
         except (DecodeError, UnicodeDecodeError):
-            await self._refuse(_GET, context, "malformed", _Code.INVALID_ARGUMENT, "not a GetPriceSheetRequest")
+            self._refuse(_GET, context, "malformed", _Code.INVALID_ARGUMENT, "not a GetPriceSheetRequest")
         name, version, known = request.campaign, request.version, request.known_digest
         # A caller that holds a sheet can afford to wait for the one that its own reports may be about to bring.
-        if known and not version and self._keeper.behind:
-            await self._keeper.catch_up()
+        if known and not version:
+            self._keeper.catch_up()
         if (served := self._keeper.newest.get(name)) is None:
-            await self._refuse(_GET, context, "not_found", _Code.NOT_FOUND, f"no campaign {name[:200]!r} is served")
+            self._refuse(_GET, context, "not_found", _Code.NOT_FOUND, f"no campaign {name[:200]!r} is served")
         if version and version != served.version:
-            served = await self._older(name, version, context)
+            served = self._older(name, version, context)
         elif served.retired and not version and time.time() >= served.valid_until:
-            await self._refuse(_GET, context, "not_found", _Code.NOT_FOUND, f"campaign {name!r} is retired")
+            self._refuse(_GET, context, "not_found", _Code.NOT_FOUND, f"campaign {name!r} is retired")
         unchanged = known == served.digest
-        self._metrics.calls[_GET, "unchanged" if unchanged else "ok"] += 1
+        self._metrics.called(_GET, "unchanged" if unchanged else "ok")
         return b"" if unchanged else served.reply
 
-    async def _older(self, name: str, version: int, context: _Context) -> Served:
-        if self._lookups >= MAX_LOOKUPS:
+    def _older(self, name: str, version: int, context: _Context) -> Served:
+        if not self._lookups.acquire(blocking=False):
             text = f"over the limit of {MAX_LOOKUPS} look-ups of older sheets at once"
-            await self._refuse(_GET, context, "overloaded", _Code.RESOURCE_EXHAUSTED, text, BUSY_SECONDS)
-        self._lookups += 1
+            self._refuse(_GET, context, "overloaded", _Code.RESOURCE_EXHAUSTED, text, BUSY_SECONDS)
         try:
-            served = await asyncio.to_thread(self._keeper.older, name, version)
+            served = self._keeper.older(name, version)
         except StoreError as error:
             self._metrics.failed("read", error)
-            await self._refuse(_GET, context, "unavailable", _Code.UNAVAILABLE, "the store is down", OUTAGE_SECONDS)
+            self._refuse(_GET, context, "unavailable", _Code.UNAVAILABLE, "the store is down", OUTAGE_SECONDS)
         finally:
-            self._lookups -= 1
+            self._lookups.release()
         if served is None:
             text = f"campaign {name!r} has no sheet version {version}; it has expired, or was never made"
-            await self._refuse(_GET, context, "not_found", _Code.NOT_FOUND, text)
+            self._refuse(_GET, context, "not_found", _Code.NOT_FOUND, text)
         return served
 
-    async def _submit_reports(self, data: bytes, context: _Context) -> bytes:
-        allowance = await self._admit(_SUBMIT, context)
-        if self.draining:
-            await self._refuse(
-                _SUBMIT, context, "draining", _Code.UNAVAILABLE, "this replica is stopping", BUSY_SECONDS
-            )
-        # An empty queue takes any message, so that the largest batch gets through even under a small limit.
-        if (queued := self._committer.queued_bytes) and queued + len(data) > self.access.queue_bytes:
-            text = "the queue of reports is at its limit (server.limits.queue_megabytes)"
-            await self._refuse(_SUBMIT, context, "overloaded", _Code.RESOURCE_EXHAUSTED, text, BUSY_SECONDS)
+    def _submit_reports(self, data: bytes, context: _Context) -> bytes:
+        allowance = self._admit(_SUBMIT, context)
+        try:
+            self._committer.check_room(len(data), self.access.queue_bytes)  # So that this refusal parses nothing.
+            request = self._read_batch(data, allowance, context)
+            size = max(len(data), len(request.reports) * REPORT_OVERHEAD_BYTES)
+            reply = self._committer.submit(request, size, self.access.queue_bytes)
+        except DrainingError:
+            self._refuse(_SUBMIT, context, "draining", _Code.UNAVAILABLE, "this replica is stopping", BUSY_SECONDS)
+        except QueueFullError as limit:
+            text = f"the queue of reports is at its limit ({limit})"
+            self._refuse(_SUBMIT, context, "overloaded", _Code.RESOURCE_EXHAUSTED, text, BUSY_SECONDS)
+        if reply is None:
+            text = "the reports could not be stored; send the same ones again"
+            self._refuse(_SUBMIT, context, "unavailable", _Code.UNAVAILABLE, text, OUTAGE_SECONDS)
+        self._metrics.called(_SUBMIT, "ok")
+        return reply
+
+    def _read_batch(self, data: bytes, allowance: Allowance, context: _Context) -> pb.SubmitReportsRequest:
         try:
             request = pb.SubmitReportsRequest.FromString(data)
         except (DecodeError, UnicodeDecodeError):
-            await self._refuse(_SUBMIT, context, "malformed", _Code.INVALID_ARGUMENT, "not a SubmitReportsRequest")
+            self._refuse(_SUBMIT, context, "malformed", _Code.INVALID_ARGUMENT, "not a SubmitReportsRequest")
         if (count := len(request.reports)) > MAX_REPORTS:
             text = f"the batch has {count:,} reports; the limit is {MAX_REPORTS:,}"
-            await self._refuse(_SUBMIT, context, "malformed", _Code.INVALID_ARGUMENT, text)
+            self._refuse(_SUBMIT, context, "malformed", _Code.INVALID_ARGUMENT, text)
         if wait := allowance.take_reports(count):
             text = "over the limit of reports_per_second"
-            await self._refuse(_SUBMIT, context, "rate_limited", _Code.RESOURCE_EXHAUSTED, text, wait)
-        reply = await self._committer.submit(request, max(len(data), count * REPORT_OVERHEAD_BYTES))
-        if reply is None:
-            text = "the reports could not be stored; send the same ones again"
-            await self._refuse(_SUBMIT, context, "unavailable", _Code.UNAVAILABLE, text, OUTAGE_SECONDS)
-        self._metrics.calls[_SUBMIT, "ok"] += 1
-        return reply
+            self._refuse(_SUBMIT, context, "rate_limited", _Code.RESOURCE_EXHAUSTED, text, wait)
+        return request
 
-    async def _admit(self, method: str, context: _Context) -> Allowance:
+    def _admit(self, method: str, context: _Context) -> Allowance:
         allowance = self.access.anyone or self.access.identify(context.invocation_metadata() or ())
         if allowance is None:
             text = "this aggregator needs a valid app token; pass token= to the client"
-            await self._refuse(method, context, "unauthenticated", _Code.UNAUTHENTICATED, text)
+            self._refuse(method, context, "unauthenticated", _Code.UNAUTHENTICATED, text)
         if wait := allowance.take_call():
             text = "over the limit of calls_per_second"
-            await self._refuse(method, context, "rate_limited", _Code.RESOURCE_EXHAUSTED, text, wait)
+            self._refuse(method, context, "rate_limited", _Code.RESOURCE_EXHAUSTED, text, wait)
         return allowance
 
-    async def _refuse(
+    def _refuse(
         self, method: str, context: _Context, outcome: str, code: grpc.StatusCode, text: str, retry_after: float = 0
     ) -> NoReturn:
-        self._metrics.calls[method, outcome] += 1
-        trailers = (("retry-after-ms", str(math.ceil(retry_after * 1000))),) if retry_after else ()
-        await context.abort(code, text, trailers)
-        raise AssertionError("abort always raises")
+        self._metrics.called(method, outcome)
+        if retry_after:
+            context.set_trailing_metadata((("retry-after-ms", str(math.ceil(retry_after * 1000))),))
+        context.abort(code, text)

@@ -1,6 +1,6 @@
 """The slow chores: saving traffic counts for the status page, and pruning what has expired."""
 
-import asyncio
+import threading
 import time
 from collections import Counter
 
@@ -16,33 +16,33 @@ PRUNE_RETRY_SECONDS = 60.0
 class Upkeep:
     def __init__(self, store: Store, metrics: Metrics) -> None:
         self._store, self._metrics = store, metrics
-        self._saved: Counter[tuple[str, str]] = Counter()
 
-    async def save_traffic(self) -> None:
+    def keep_saving_traffic(self, stop: threading.Event) -> None:
         """Traffic is for people to read: a crash loses its last seconds, though never a report."""
-        if unsaved := self._metrics.reports - self._saved:
-            self._saved += unsaved
-            try:
-                await asyncio.to_thread(self._store.add_traffic, unsaved, time.time())
-            except StoreError as error:
-                self._saved -= unsaved
-                self._metrics.failed("upkeep", error)
+        saved: Counter[tuple[str, str]] = Counter()
+        stopped = False
+        while not stopped:
+            stopped = stop.wait(TRAFFIC_SECONDS)
+            if unsaved := self._metrics.reports() - saved:
+                try:
+                    self._store.add_traffic(unsaved, time.time())
+                    saved += unsaved
+                except StoreError as error:
+                    self._metrics.failed("upkeep", error)
 
-    async def keep_saving_traffic(self) -> None:
-        while True:
-            await asyncio.sleep(TRAFFIC_SECONDS)
-            await self.save_traffic()
-
-    async def keep_pruning(self) -> None:
-        while True:
-            steps = self._store.prune(time.time())
+    def keep_pruning(self, stop: threading.Event) -> None:
+        pause = 0.0
+        while not stop.wait(pause):
             try:
-                started = time.monotonic()
-                while await asyncio.to_thread(next, steps, None) is not None:
-                    await asyncio.sleep(3 * (time.monotonic() - started))  # Leaves most of the time to commits.
-                    started = time.monotonic()
+                self._prune(stop)
+                pause = PRUNE_SECONDS
             except StoreError as error:
                 self._metrics.failed("upkeep", error)
-                await asyncio.sleep(PRUNE_RETRY_SECONDS)
-            else:
-                await asyncio.sleep(PRUNE_SECONDS)
+                pause = PRUNE_RETRY_SECONDS
+
+    def _prune(self, stop: threading.Event) -> None:
+        started = time.monotonic()
+        for _ in self._store.prune(time.time()):
+            if stop.wait(3 * (time.monotonic() - started)):  # Leaves most of the time to commits.
+                return
+            started = time.monotonic()

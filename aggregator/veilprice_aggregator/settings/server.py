@@ -85,12 +85,14 @@ class App(Rates):
 
     token: Sources = Field(min_length=1, repr=False)
 
+    _is_table = model_validator(mode="before")(_table)
+
 
 class Limits(Rates):
     """What one replica takes on, from all apps together."""
 
     connections: Count = Field(default=10_000, ge=1, le=10**6)
-    calls: Count = Field(default=1_000, ge=1, le=10**6)
+    calls: Count = Field(default=512, ge=1, le=10_000)
     queue_megabytes: Number = Field(default=32.0, ge=0.001, le=65_536)
 
 
@@ -102,9 +104,7 @@ class Server(Table):
     store: Source = Field(default="veilprice.db", repr=False)
     tls: Annotated[Tls | None, BeforeValidator(_table)] = None
     signing_key: Sources = Field(default=(STORED_KEY,), min_length=1, max_length=MAX_SIGNATURES, repr=False)
-    apps: Annotated[dict[str, Annotated[App, BeforeValidator(_table)]], BeforeValidator(_table)] = Field(
-        default_factory=dict
-    )
+    apps: Annotated[dict[str, App], BeforeValidator(_table)] = Field(default_factory=dict)
     limits: Limits = Limits()
     log_level: Literal["debug", "info", "warning", "error"] = "info"
 
