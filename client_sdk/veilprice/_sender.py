@@ -77,7 +77,8 @@ class Sender(ForkAware):
         self._clock = clock
         self._warnings = warnings
         self._max_window_seconds = max_window_seconds
-        self._fetching = _Chore(lambda: sheets.refresh(CALL_SECONDS), refresh_seconds, clock, warnings)
+        self._fresh_seconds = refresh_seconds
+        self._fetching = _Chore(self._fetch, refresh_seconds, clock, warnings)
         self._sending = _Chore(self._send_all, SWEEP_SECONDS, clock, warnings)
         self.after_fork_in_child()
         self.watch_forks()
@@ -216,6 +217,11 @@ class Sender(ForkAware):
         # No visit can end this late unless the clock has jumped back.
         too_late = now + self._max_window_seconds + 60
         return last > too_late and bool(self._outbox.seal(too_late, math.inf))
+
+    def _fetch(self) -> None:
+        # The first turn is not needed if a quote has just fetched. Every later one has its own reason.
+        fresh, self._fresh_seconds = self._fresh_seconds, 0.0
+        self._sheets.refresh(CALL_SECONDS, unless=lambda: self._clock.monotonic() < self._sheets.fetched_at + fresh)
 
     def _send_all(self) -> None:
         while not self.stopped and self._courier.send_batch(CALL_SECONDS + 1):

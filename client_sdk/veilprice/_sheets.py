@@ -1,8 +1,9 @@
 """The client's price sheet: fetched, checked against the client's limits, and cached."""
 
+import math
 import threading
 import time
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -60,6 +61,7 @@ class Sheets(ForkAware):
     def __init__(
         self, limits: Limits, transport: Transport, database: Database, clock: SystemClock, warnings: Warnings
     ) -> None:
+        self.fetched_at = -math.inf
         self._limits = limits
         self._transport = transport
         self._database = database
@@ -89,15 +91,19 @@ class Sheets(ForkAware):
                 held = _Held(self._limits.accept(signed), signing.digest(signed))
                 self._held = self._held or held
 
-    def refresh(self, timeout: float, *, only_if_none: bool = False) -> None:
-        """Fetches a newer sheet if there is one. After an error, the sheet that is held still stands."""
+    def refresh(self, timeout: float, *, unless: Callable[[], object] = bool) -> None:
+        """Fetches a newer sheet if there is one. After an error, the sheet that is held still stands.
+
+        `unless` is asked once it is this caller's turn, so that threads which start together fetch only once.
+        """
         deadline = time.monotonic() + timeout
         try:
             if not self._fetching.acquire(timeout=max(timeout, 0)):
                 raise UnavailableError("the aggregator did not answer in time")
             try:
-                if not (only_if_none and self.valid()):
+                if not unless():
                     self._fetch(deadline - time.monotonic())
+                    self.fetched_at = self._clock.monotonic()
             finally:
                 self._fetching.release()
         except (SheetError, UnavailableError):
@@ -116,7 +122,7 @@ class Sheets(ForkAware):
             if self._failing and not patient:
                 raise UnavailableError("no acceptable sheet is at hand")
             try:
-                self.refresh(deadline - time.monotonic(), only_if_none=True)
+                self.refresh(deadline - time.monotonic(), unless=self.valid)
             except UnavailableError as error:
                 if not patient or isinstance(error, RefusedError) or time.monotonic() + 2 * RETRY_SECONDS > deadline:
                     raise
