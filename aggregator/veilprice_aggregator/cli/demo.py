@@ -1,0 +1,92 @@
+"""`veilprice demo`."""
+
+from decimal import Decimal
+
+import click
+import numpy as np
+from tqdm import tqdm
+
+from veilprice import Quote
+from veilprice._core.limits import MAX_EPSILON, MIN_EPSILON
+from veilprice._core.noise import UNIT
+from veilprice.v1 import aggregator_pb2 as pb
+from veilprice_aggregator.demo.crowd import Earnings, learned_prices, send_crowd
+from veilprice_aggregator.demo.local_daemon import local_daemon
+from veilprice_aggregator.demo.tap import overhear_a_sale
+from veilprice_aggregator.output import table_text
+from veilprice_aggregator.settings import Campaign
+from veilprice_aggregator.simulation.markets import MARKETS
+from veilprice_aggregator.simulation.population import Population
+
+_POLICIES = {"lppq": "LPPQ", "pooled": "pooled"}
+_DEVICES = ("phone", "desktop")
+_CAMPAIGN = """
+[campaigns.{policy}]
+policy = "{policy}"
+epsilon = {epsilon}
+expected_customers = {customers}
+price = {{ min = 5, max = 50, step = 0.01, currency = "USD" }}
+features = {{ distance = {{ min = 0, max = 40 }}, device = {{ values = ["phone", "desktop"] }} }}
+"""
+_SHOWN = np.array([(distance, device) for device in (0, 1) for distance in (5, 20, 35)], dtype=np.float64)
+
+
+@click.command()
+@click.option("--customers", type=click.IntRange(100, 5_000_000), default=62_500, show_default=True, metavar="N")
+@click.option("--epsilon", type=click.FloatRange(MIN_EPSILON, MAX_EPSILON), default=1.0, show_default=True, metavar="E")
+def demo(customers: int, epsilon: float) -> None:
+    """Run a daemon and a crowd of simulated customers, and show what was learned."""
+    tables = "".join(_CAMPAIGN.format(policy=policy, epsilon=epsilon, customers=customers) for policy in _POLICIES)
+    with local_daemon(tables) as daemon:
+        address, campaigns = daemon.address, daemon.settings.campaigns
+        click.echo(
+            f"A daemon is listening on {address}. For each policy, {customers:,} simulated customers get a price from\n"
+            f"the SDK, buy or not, and send one noisy report at ε = {epsilon:g}. The noise is real, so runs differ."
+        )
+        rng, campaign = np.random.default_rng(), campaigns["pooled"]
+        population = Population(campaign, MARKETS["logit"].stretched(campaign), rng)
+        visitors = rng.choice(population.customers, customers)
+        with tqdm(total=len(campaigns) * customers, unit=" customers", leave=False, mininterval=1) as bar:
+            earned = {p: send_crowd(address, c, population, visitors, rng, bar.update) for p, c in campaigns.items()}
+        learned = [learned_prices(address, each, _SHOWN) for each in campaigns.values()]
+        overheard = overhear_a_sale(address, campaigns["lppq"], {"distance": 7, "device": "phone"})
+    for section in (_prices(population, learned), _report(*overheard), _revenue(campaign, population, earned)):
+        click.echo(f"\n{section}")
+
+
+def _prices(population: Population, learned: list[list[Decimal]]) -> str:
+    nearest = [np.abs((population.customers - customer) * (1, 40)).sum(axis=1).argmin() for customer in _SHOWN]
+    rows = [
+        (f"{distance:g}", _DEVICES[int(device)], *prices, f"{best:.2f}")
+        for (distance, device), *prices, best in zip(_SHOWN, *learned, population.best_prices[nearest], strict=True)
+    ]
+    return "Learned prices, in USD\n" + table_text(("distance", "device", *_POLICIES.values(), "best price"), rows)
+
+
+def _report(quote: Quote, report: pb.Report) -> str:
+    values = " ".join(f"{value / UNIT:+.3f}" for value in np.frombuffer(report.values, "<i4"))
+    return (
+        f"One report. A customer at distance 7, on a phone, bought for {quote.price}. All that the aggregator saw:\n"
+        f"campaign {report.campaign}, sheet {report.sheet_version}, arm {report.arm}, id {report.id.hex()}, "
+        f"values [{values}]"
+    )
+
+
+def _revenue(campaign: Campaign, population: Population, earned: dict[str, Earnings]) -> str:
+    best, start = float(population.best_earnings.mean()), float(population.starting_earnings.mean())
+    steady = {
+        f"flat price, the starting {campaign.price.starting_price:.2f}": start,
+        f"flat price, {population.best_flat_price:.2f}: the best in hindsight": population.best_flat_earnings,
+        "best possible, knowing each customer": best,
+    }
+    ways = {_POLICIES[policy]: each for policy, each in earned.items()}
+    ways |= {name: Earnings(amount, amount) for name, amount in steady.items()}
+    rows = [
+        (name, f"{each.overall:.2f}", f"{each.overall / best:.1%}", f"{each.last_tenth / best:.1%}")
+        for name, each in ways.items()
+    ]
+    return (
+        "Expected revenue from the simulated customers\n"
+        + table_text(("pricing", "USD a customer", "of the best", "in the last tenth"), rows)
+        + "\n\nThis market's starting price is far too high, which flatters any learner. Try `veilprice simulate`."
+    )
