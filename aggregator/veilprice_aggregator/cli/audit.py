@@ -1,0 +1,116 @@
+"""`veilprice audit`."""
+
+import json
+import os
+import shlex
+from contextlib import nullcontext
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+
+from veilprice_aggregator.daemon.campaigns import settings_of
+from veilprice_aggregator.errors import AggregatorError
+from veilprice_aggregator.output import printable, table_text
+from veilprice_aggregator.settings import Campaign, load_settings
+from veilprice_aggregator.store import open_existing
+
+if TYPE_CHECKING:
+    from veilprice_aggregator.audit import Findings
+
+_NAME = "veilprice-audit"
+
+
+@click.command()
+@click.argument("file", type=click.Path(path_type=Path), required=False)
+@click.option("--campaign", metavar="NAME", help="Which of FILE's campaigns, if it has several.")
+@click.option("--epsilon", type=float, metavar="E", help="The ε to audit, without FILE.  [default: 1]")
+@click.option("--reports", type=int, metavar="N", help="Reports a side; more give a tighter bound.  [default: 50000]")
+@click.option("--command", metavar="COMMAND", help="Audit your own integration instead of the SDK; see docs/audit.md.")
+@click.option(
+    "--output",
+    type=click.Path(file_okay=False, path_type=Path),
+    default=".",
+    metavar="DIR",
+    help=f"Where to write {_NAME}.json and {_NAME}.html.  [default: here]",
+)
+@click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+def audit(
+    file: Path | None,
+    campaign: str | None,
+    epsilon: float | None,
+    reports: int | None,
+    command: str | None,
+    output: Path,
+    as_json: bool,
+) -> None:
+    """Attack the SDK as a hostile aggregator would. Exits 1 on a violation.
+
+    With FILE, it attacks that campaign's present sheet.
+    """
+    from veilprice_aggregator.audit import run  # Slow to import, and needs an extra.
+
+    if campaign is not None and file is None:
+        raise click.UsageError("--campaign needs a settings FILE")
+    try:
+        words = None if command is None else shlex.split(command)
+    except ValueError as error:
+        raise click.BadParameter(str(error), param_hint="--command") from None
+    sheet = run.choose_sheet(epsilon, *(_present(file, campaign) if file else (None, None)))
+    _check_folder(output)
+    findings = run.audit_sheet(sheet, reports, words, progress=True)
+
+    document = json.dumps(findings.as_json(), indent=2)
+    click.echo(document if as_json else _verdict(findings))
+    try:
+        (output / f"{_NAME}.json").write_text(document + "\n", encoding="utf-8")
+        (output / f"{_NAME}.html").write_text(findings.as_html(), encoding="utf-8")
+    except OSError as error:
+        raise AggregatorError(f"cannot write {error.filename}: {error.strerror}") from None
+    click.echo(printable(f"Wrote {output / _NAME}.html and .json."), err=True)
+    click.get_current_context().exit(0 if findings.passed else 1)
+
+
+def _present(file: Path, name: str | None) -> tuple[Campaign, bytes | None]:
+    """The campaign, and its policy's state if it has started."""
+    settings = load_settings(file)
+    names = list(settings.campaigns)
+    if name is None and len(names) == 1:
+        name = names[0]
+    if name is None or name not in names:
+        raise AggregatorError(f"{file}: choose a campaign with --campaign, from {', '.join(map(repr, names))}")
+    with open_existing(settings.server.store_location()) or nullcontext() as store:
+        loaded = store.load(name) if store else None
+    return (settings_of(loaded[0]), loaded[0].state) if loaded else (settings.campaigns[name], None)
+
+
+def _check_folder(folder: Path) -> None:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise AggregatorError(f"cannot make the folder {folder}: {error.strerror}") from None
+    if not os.access(folder, os.W_OK):
+        raise AggregatorError(f"cannot write in {folder}; choose another folder with --output")
+
+
+def _verdict(findings: "Findings") -> str:
+    rows = [
+        (check.name, "pass" if check.passed else "FAIL", line)
+        for check in findings.checks
+        for line in check.faults or [check.claim]
+    ]
+    document = findings.as_json()
+    return "\n".join(
+        (
+            table_text(("check", "result", ""), rows),
+            "",
+            printable(
+                f"The subject is {findings.subject}. The sheet is {findings.sheet}. The customers are simulated."
+            ),
+            f"The promise is ε = {findings.epsilon:g}. With {findings.reports:,} reports a side, the best attack shows "
+            f"ε ≥ {findings.epsilon_lower_bound:.3f} at {document['confidence']:.1%} confidence.",
+            f"PASSED. {document['caveat']}"
+            if findings.passed
+            else "VIOLATION: this client breaks the privacy promise.",
+        )
+    )
