@@ -9,7 +9,7 @@ demo: .venv/plain.stamp
 	$(BIN)/veilprice demo
 
 test: .venv/dev.stamp
-	$(BIN)/pytest
+	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadgroup
 
 lint: .venv/dev.stamp
 	$(BIN)/ruff check .

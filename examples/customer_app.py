@@ -1,0 +1,59 @@
+"""An app on the customer's own device. It protects them from the seller and the aggregator alike.
+
+Their features never leave the device, and no report does until they allow it. Whoever takes the payment still sees the
+price. Run it beside `veilprice init shop && veilprice serve shop/veilprice.toml`:
+
+    python examples/customer_app.py --keys shop allow
+    python examples/customer_app.py --keys shop buy --distance 7 --device phone
+"""
+
+import argparse
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import veilprice
+
+ME = "this device's owner"
+
+
+def open_client(address: str, **options: Any) -> veilprice.Client:
+    """The app sets the limits, not the seller. It starts without consent."""
+    defaults = {"campaign": "pro-plan", "max_epsilon": 1.0, "fallback_price": "27.50", "fallback_currency": "USD"}
+    return veilprice.Client(address, consent=False, **defaults | options)
+
+
+def visit(client: veilprice.Client, customer: str, features: Mapping[str, object], quantity: float) -> veilprice.Quote:
+    quote = client.quote(features, customer=customer)
+    if quantity:
+        # A real app sends quote.price and quote.sheet_version to the seller's checkout here.
+        quote.record_purchase(quantity)
+    # No flush: the report leaves when the visit ends, or at the next start, so its time tells nothing of a sale.
+    return quote
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("action", choices=["look", "buy", "allow", "withdraw", "forget"])
+    parser.add_argument("--distance", type=float, default=7)
+    parser.add_argument("--device", default="desktop")
+    parser.add_argument("--aggregator", default="127.0.0.1:50051")
+    parser.add_argument("--keys", type=Path, required=True, help="the folder with tls.crt and signing.pub")
+    parser.add_argument("--state", type=Path, default=Path("app-state"))
+    asked = parser.parse_args()
+
+    trust = {"root_certificates": asked.keys / "tls.crt", "public_key": asked.keys / "signing.pub"}
+    with open_client(asked.aggregator, state_dir=asked.state, **trust) as client:
+        if asked.action in ("look", "buy"):
+            quote = visit(client, ME, {"distance": asked.distance, "device": asked.device}, asked.action == "buy")
+            print(f"{'Bought for' if asked.action == 'buy' else 'Your price is'} {quote.price} {quote.currency}.")
+        else:
+            change = {"allow": client.give_consent, "withdraw": client.withdraw_consent, "forget": client.forget}
+            if not change[asked.action](ME):
+                raise SystemExit("Your choice could not be saved; please try again.")
+        sharing = "on" if client.has_consent(ME) else "off"
+        print(f"Noisy reports are {sharing}. Privacy budget left: ε = {client.budget_left(ME)}.")
+
+
+if __name__ == "__main__":
+    main()

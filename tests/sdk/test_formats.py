@@ -1,0 +1,44 @@
+"""State folders that a release has written must open whole in every later one. Never regenerate a sample."""
+
+import shutil
+import sqlite3
+from contextlib import closing
+from pathlib import Path
+
+import pytest
+
+from tests.sdk.support import NEAR
+from veilprice._state.schema import FORMAT
+
+WRITTEN_AT = 1_800_000_901
+
+
+@pytest.mark.parametrize("number", range(1, FORMAT + 1))
+def test_a_stored_sample_opens_whole(veilprice_aggregator, folder, number):
+    aggregator = veilprice_aggregator
+    shutil.copytree(Path(__file__).with_name(f"state_format_{number}"), folder)
+    aggregator.clock.jump(WRITTEN_AT - aggregator.clock.time())
+    aggregator.online = False
+    client = aggregator.client(state_dir=folder, max_epsilon=20, total_epsilon=50, public_key=None)
+
+    assert [client.budget_left(name) for name in ("sent", "queued", "open", "new")] == [30, 30, 30, 50]
+    assert client.quote(NEAR, customer="open").price == 40
+    refused = client.quote(NEAR, customer="withdrew")
+    assert (refused.price, refused.reported) == (20, False)
+    stats = client.stats()
+    assert (stats.sent, stats.queued, stats.open_visits) == (1, 1, 1)
+    aggregator.online = True
+    client.flush(60)
+    assert [len(report.values) for report in aggregator.reports] == [4, 4]
+
+
+def test_a_folder_from_a_newer_release_is_left_alone(aggregator, folder):
+    with aggregator.client(state_dir=folder) as client:
+        client.quote(NEAR, customer="a")
+    with closing(sqlite3.connect(path := next(folder.glob("*.sqlite")))) as connection:
+        connection.execute(f"PRAGMA user_version = {FORMAT + 1}")
+    before = path.read_bytes()
+    with aggregator.client(state_dir=folder) as client:
+        assert not client.quote(NEAR, customer="b").reported
+        assert "newer Veilprice" in client.stats().state_error
+    assert path.read_bytes() == before
