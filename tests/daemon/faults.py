@@ -79,9 +79,9 @@ class Crowd:
     The campaign must be LPPQ's and never move a price, so that its state is the plain sum of what was counted.
     """
 
-    def __init__(self, sheet, stubs, senders=3, pause=0.0, most=2_000_000):
+    def __init__(self, sheet, stubs, senders=3, most=2_000_000):
         self.acknowledged, self.failures, self.fates = [], 0, Counter()
-        self._sheet, self._stubs, self._pause, self._most = sheet, stubs, pause, most
+        self._sheet, self._stubs, self._most = sheet, stubs, most
         self._stop, self._lock = threading.Event(), threading.Lock()
         self._sums = np.zeros(len(sheet.arms), np.int64)
         self._threads = [threading.Thread(target=self._run, daemon=True) for _ in range(senders)]
@@ -117,7 +117,7 @@ class Crowd:
             except grpc.RpcError:
                 with self._lock:
                     self.failures += 1
-                time.sleep(0.02)
+                time.sleep(0.1)
                 continue
             with self._lock:
                 self.fates.update(receipt.fate for receipt in reply.receipts)
@@ -127,7 +127,7 @@ class Crowd:
             return
 
     def _run(self):
-        while not self._stop.wait(self._pause) and len(self.acknowledged) < self._most:
+        while not self._stop.is_set() and len(self.acknowledged) < self._most:
             self.send()
 
     def audit(self, daemon):

@@ -13,6 +13,8 @@ from veilprice_aggregator.errors import StoreError
 
 GROUP_BYTES = 1024 * 1024
 """A group takes no more calls once it is this large, which bounds a commit's memory and time."""
+LINGER_SECONDS, MAX_LINGERS, LINGER_BYTES = 0.002, 5, 16_384
+"""While calls keep coming, a group waits a little for more: a small commit costs nearly as much as a large one."""
 MAX_REASONS = 1000
 """Past this many in one reply, receipts carry no reason, so that the reply fits in a message."""
 
@@ -74,7 +76,8 @@ class Committer:
             self._changed.notify()
 
     def run(self) -> None:
-        while group := self._next_group():
+        group: list[_Call] = []
+        while group := self._next_group(busy=len(group) > 1):
             started = time.perf_counter()
             try:
                 verdict, replies = self._commit(group)
@@ -91,10 +94,18 @@ class Committer:
             for call in group:
                 call.unanswered.release()
 
-    def _next_group(self) -> list[_Call]:
-        group, size = [], 0
+    def _next_group(self, *, busy: bool) -> list[_Call]:
         with self._changed:
             self._changed.wait_for(lambda: self._calls or self._draining)
+        for _ in range(MAX_LINGERS if busy else 0):
+            if self.queued_bytes >= LINGER_BYTES:
+                break
+            before = self._waiting
+            time.sleep(LINGER_SECONDS)
+            if self._waiting == before:
+                break
+        group, size = [], 0
+        with self._changed:
             while self._calls and size < GROUP_BYTES:
                 group.append(self._calls.popleft())
                 size += group[-1].size
