@@ -65,6 +65,13 @@ def test_a_bad_server_setting_is_named_and_no_secret_is_repeated(tmp_path, key, 
     assert text in message and "SECRET" not in message and TOKEN not in message
 
 
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_a_secret_in_a_file_is_read_however_it_was_saved(tmp_path, encoding):
+    (tmp_path / "url").write_text("postgresql:///veilprice\r\n", encoding=encoding)
+    server = load_settings(settings(tmp_path, store='"file:url"')).server
+    assert server.store_location().text == "postgresql:///veilprice"
+
+
 def test_a_certificate_that_grpc_cannot_use_is_refused(tmp_path):
     run("init", tmp_path)
     key, old = Ed25519PrivateKey.generate(), x509.load_pem_x509_certificate((tmp_path / "tls.crt").read_bytes())

@@ -129,10 +129,11 @@ class Server(Table):
         """A value that is written out in the settings, or named as "env:NAME" or "file:PATH"."""
         if not source.startswith(("env:", "file:")):
             return source
-        try:
-            return self.read_file(key, source).decode("utf-8-sig").strip()
+        data = self.read_file(key, source)
+        try:  # Windows PowerShell's `>` writes UTF-16.
+            return data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig").strip()
         except UnicodeDecodeError:
-            raise SettingsError(f"server.{key}: {source} must hold UTF-8 text") from None
+            raise SettingsError(f"server.{key}: {source} must hold UTF-8 or UTF-16 text") from None
 
     def read_file(self, key: str, source: str) -> bytes:
         """The content of a path, of "file:PATH" or of "env:NAME"."""
