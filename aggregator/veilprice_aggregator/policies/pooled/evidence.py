@@ -78,7 +78,8 @@ class Evidence:
         weighted = slopes.T * precisions
         information = self.information + weighted @ slopes
         pull = self.pull + weighted @ (seen - expected + slopes @ guess.theta)
-        blurred = np.linalg.solve(np.eye(len(pull)) + information * drift, np.column_stack([information, pull]))
+        both = np.column_stack([information, pull])
+        blurred = np.linalg.solve(np.eye(len(pull)) + information * drift, both).astype(np.float64)
         information = (blurred[:, :-1] + blurred[:, :-1].T) / 2
         rows = self.rounds[kept], self.counts[kept], self.sums[kept]
         return type(self)(self.questions.take(kept), *rows, information, blurred[:, -1].copy())

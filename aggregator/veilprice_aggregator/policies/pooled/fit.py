@@ -13,7 +13,9 @@ MAX_TRIES = 8
 SETTLED = 0.3
 """A step that promises to lower the loss (twice the negative log posterior) by less than this is the last."""
 SHIFT_SIZE = 0.2
-SHIFT_LOG_ODDS = 6.0
+"""The standard deviation of a shift, in log demand and in log margin."""
+SHIFT_LOG_ODDS = 5.0
+"""Lower would follow a shift sooner, and more often forget good evidence for nothing."""
 
 
 @dataclass(frozen=True, eq=False)

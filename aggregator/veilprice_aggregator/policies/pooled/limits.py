@@ -57,8 +57,8 @@ class Limits:
             prices = np.clip(prices, *self._around(best, self._options.max_experiment_percent))
         if gap := _ratio(self._options.max_gap_percent):
             room = max(gap * best.min() / best.max(), 1) ** 0.5
-            low = max(self._up(best.min() / room), self.lowest)
-            prices = np.clip(prices, low, max(self._down(low * gap), best.max()))
+            low = np.maximum(self._up(best.min() / room), self.lowest)
+            prices = np.clip(prices, low, np.maximum(self._down(low * gap), best.max()))
             prices = np.maximum(prices, self._up(prices.max() / gap))
         return prices
 

@@ -7,6 +7,7 @@ of the cells' shares of customers are each a sum of terms. a also follows log m*
 known, who buys more tells who would pay more, with no experiment.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -58,7 +59,9 @@ class Guess:
         self.scatter = float(np.exp(np.clip(theta[SCATTER], -5, 2)))
         self.log_best: Floats = values @ theta[model.margin]
         self._premium = self.log_best - theta[model.margin.start]
-        self._level = np.clip(values @ theta[model.level] + theta[LINK] * self._premium, -60, 60)
+        # No demand is above the largest quantity. The cap is looser than that, so that honest fits never meet it.
+        ceiling = math.log(model.quantity.max) + 2
+        self._level = np.clip(values @ theta[model.level] + theta[LINK] * self._premium, -60, ceiling)
         log_shares = values @ theta[model.share]
         shares = np.exp(log_shares - log_shares.max())
         shares /= shares.sum()

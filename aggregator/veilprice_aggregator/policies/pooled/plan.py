@@ -17,13 +17,14 @@ SPREADS = (0.0, 0.06, 0.12, 0.2, 0.3)
 UPWARD = 0.8
 """The upper arm goes less far, since earnings fall faster on that side."""
 DOUBTS = 4
+"""How many of the costliest directions of doubt are tried as questions."""
 PAIRS = 2
 PATIENCE = 0.5
 """The share of a saving that an experiment is credited with; later reports would have made the rest anyway."""
 BAND = 1.5
 """A band's reach on either side of the expected quantity, in standard deviations."""
 SCATTER_KNOWN = 0.2
-LOOK = 1.0
+"""Until the log of the scatter is known this closely, two more arms measure it."""
 
 
 @dataclass(frozen=True)
@@ -68,8 +69,8 @@ def plan(belief: Belief, best: Floats, limits: Limits, channel: Channel, outlook
 
     pair_costs = np.tile(costs, len(doubts))
     pair_reports = outlook.reports / PAIRS
-    noise = channel.variances(means) / (LOOK * pair_reports / 2)
-    worth = PATIENCE * outlook.later / pair_reports / LOOK
+    noise = channel.variances(means) / (pair_reports / 2)
+    worth = PATIENCE * outlook.later / pair_reports
     barred = np.where(pair_costs > max(outlook.allowance, 0), np.inf, 0)
     arms = _pick(slopes @ belief.covariance @ slopes.T, noise, slopes @ exposure, worth, pair_costs + barred)
 
@@ -101,7 +102,9 @@ def _stakes(belief: Belief, limits: Limits) -> Floats:
 def _ask(guess: Guess, filled: Response, doubts: Floats) -> tuple[Floats, Floats]:
     """`few` and `many` for each doubt and price list: 1 for the outcomes that the doubt makes more common, else -1."""
     level, margin, share = (effect[:, None] for effect in guess.effects(doubts))
-    change = filled.by_level * level + filled.by_margin * margin + filled.by_sharpness * doubts[:, SHARPNESS, None, None]
+    change = (
+        filled.by_level * level + filled.by_margin * margin + filled.by_sharpness * doubts[:, SHARPNESS, None, None]
+    )
     if filled.by_scatter is not None:
         change += filled.by_scatter * doubts[:, SCATTER, None, None]
     more = change + share * filled.value
@@ -130,13 +133,14 @@ def _bands(belief: Belief, demand: Response) -> NDArray[np.float32]:
     lists, cells = demand.value.shape
     if not model.banded:
         return np.zeros((lists, 0, cells), dtype=np.float32)
-    level, margin, _ = guess.effects(np.linalg.cholesky(belief.covariance).T)
+    level, margin, _ = guess.effects(np.linalg.cholesky(belief.covariance).T.astype(np.float64))
     span = model.quantity.max - model.quantity.min
     doubt = demand.by_level**2 * (level**2).sum(0) + demand.by_margin**2 * (margin**2).sum(0)
     doubt += 2 * demand.by_level * demand.by_margin * (level * margin).sum(0)
     reach = np.minimum(BAND * np.sqrt(np.maximum(doubt, 0) / span**2 + (1.8 * guess.scatter) ** 2), 1)
     centre = np.minimum((demand.value - model.quantity.min) / span, 1)
-    return np.clip(np.stack([centre - reach, centre + reach], 1), 0, 1).astype(np.float32)
+    bands: NDArray[np.float32] = np.clip(np.stack([centre - reach, centre + reach], 1), 0, 1).astype(np.float32)
+    return bands
 
 
 def _scatter_probes(pair: Questions) -> Questions:

@@ -1,7 +1,7 @@
 """The pooled policy's rounds and its saved state."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
@@ -23,13 +23,17 @@ from veilprice_aggregator.settings import Campaign
 
 STATE_VERSION = 1
 KEPT_ROUNDS = 48
+"""Rounds kept whole. A report from an earlier one is too late to learn from."""
 GROWTH = 0.25
+"""A round's reports, as a share of all since the last shift."""
 LONGEST_ROUND = 1 / 20
 """As a share of the expected customers."""
-FIRST = 20
-STAKE = 0.012
+FIRST_ROUND = 20
+"""In reports, for each unit of a report's variance."""
+STAKE = 0.01
 """The share of all expected earnings that experiments may cost before any gain is in sight."""
 AFTER = 0.15
+"""The fewest customers still to come that the policy plans for, as a share of those seen."""
 DRIFT = 0.001
 """The share of a shift's variance by which a round blurs the evidence that is no longer kept whole."""
 
@@ -48,11 +52,18 @@ class Progress:
     """The same, for each report of the present round."""
 
 
+_SAVED = {"bins", "theta", "covariance", "variances", "best", "prices"} | {
+    field.name for part in (Questions, Evidence, Progress) for field in fields(part) if field.name != "questions"
+}
+
+
 class Pooled:
     """Fits one model to the reports of all cells and rounds, and asks next what it would pay most to know."""
 
     def __init__(self, campaign: Campaign, state: bytes | None = None) -> None:
         saved = None if state is None else unpack(state, "pooled", STATE_VERSION)
+        if saved is not None and (missing := _SAVED - saved.keys()):
+            raise StoreError(f"the saved state of the pooled policy is damaged: it has no {min(missing)}")
         self._campaign = campaign
         self.grid = first_grid(campaign) if saved is None else Grid(campaign, saved["bins"].tolist())
         self._channel = Channel(campaign.epsilon)
@@ -147,7 +158,9 @@ class Pooled:
         ones = np.ones((1, self.grid.cells), dtype=np.int8)
         ends = np.array([0, 1] if self._model.banded else [], dtype=np.float32)
         log_margins = self._limits.log_margins(self._best[None]).astype(np.float32)
-        evidence = Evidence.begin(Questions(log_margins, 0 * ones, ones, ends[None, :, None] * ones), -1, self._model.size)
+        evidence = Evidence.begin(
+            Questions(log_margins, 0 * ones, ones, ends[None, :, None] * ones), -1, self._model.size
+        )
         evidence.counts[0] = self._channel.variance * (10 * span / usual) ** 2
         evidence.sums[0] = evidence.counts[0] * self._channel.gain * (usual - quantity.min) / span
         return evidence
@@ -187,6 +200,6 @@ class Pooled:
     def _round_reports(self, progress: Progress) -> int:
         """Rounds grow with the evidence, but stay short enough to notice a shift."""
         variance, expected = self._channel.variance, self._campaign.expected_customers
-        growing = max(FIRST * variance, GROWTH * (progress.updated_at - progress.shifted_at))
+        growing = max(FIRST_ROUND * variance, GROWTH * (progress.updated_at - progress.shifted_at))
         longest = max(LONGEST_ROUND * expected, min(LONGEST_ROUND * progress.updated_at, 2000 * variance))
         return max(int(min(growing, longest)), self._campaign.pooled.min_round_reports)

@@ -12,10 +12,11 @@ LEVEL = (1.0, 0.15)
 MARGIN = (0.3, 0.15)
 SHARE = (0.03, 0.4)
 # Means and standard deviations.
-SHARPNESS_PRIOR = (math.log(2.5), 0.45)
-LINK_PRIOR = (0.5, 0.4)
+SHARPNESS_PRIOR = (math.log(2.7), 0.45)
+LINK_PRIOR = (0.45, 0.6)
 SCATTER_PRIOR = (math.log(0.12), 1.0)
-CONVERSION = 0.35
+CONVERSION = 0.45
+"""The first guess at the share of customers who buy, unless the seller gives theirs."""
 FIRMNESS = 2.0
 """How many terms' worth of evidence it takes to move a group's variance halfway."""
 

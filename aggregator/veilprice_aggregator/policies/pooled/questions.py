@@ -10,6 +10,9 @@ from numpy.typing import NDArray
 from veilprice_aggregator.policies.base import Floats
 from veilprice_aggregator.settings.campaign import QuantityRange
 
+FULL = 0.999
+"""A mean this far up the quantity range fills every band, so more demand would not show."""
+
 
 @dataclass(frozen=True, eq=False)
 class Questions:
@@ -52,7 +55,7 @@ def fill(mean: Floats, scatter: float, bands: NDArray[np.float32]) -> tuple[Floa
     That spans steady amounts (little scatter), mostly nothing with a tail of baskets, and all or nothing (much).
     """
     ends = bands.astype(np.float64) / scatter
-    centre = np.minimum(mean, 0.999)[:, None] / scatter
+    centre = np.minimum(mean, FULL)[:, None] / scatter
     top = centre - 1 / scatter
     past_top, at_end = np.exp(top), np.exp(-ends)
     past_end = np.exp(centre) * at_end
@@ -64,6 +67,6 @@ def fill(mean: Floats, scatter: float, bands: NDArray[np.float32]) -> tuple[Floa
     share = np.log(tail[:, 0] / tail[:, 1]) / width
     return (
         share,
-        (by_mean[:, 0] - by_mean[:, 1]) / (width * scatter),
+        (by_mean[:, 0] - by_mean[:, 1]) / (width * scatter) * (mean < FULL),
         share + (by_scatter[:, 0] - by_scatter[:, 1]) / width,
     )

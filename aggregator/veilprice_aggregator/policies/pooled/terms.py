@@ -18,6 +18,7 @@ MAX_PAIR_DEGREE = 4
 DECAY = 0.5
 """How much smaller each further degree of a polynomial is expected to be."""
 PAIR = 0.5
+"""The same, for a pattern in two features against a trend in one."""
 
 
 def first_grid(campaign: Campaign) -> Grid:

@@ -8,19 +8,31 @@ from veilprice_aggregator.policies.base import Estimates, Floats
 from veilprice_aggregator.policies.pooled.fit import Belief
 from veilprice_aggregator.policies.pooled.limits import Limits
 
-CAUTION = 0.5
+LEVEL_CAUTION = 0.5
+"""A move common to all cells is halved when its square is this share of its variance."""
+GAIN_CAUTION = 0.63
+"""All moves are halved when their expected gain is this many standard deviations."""
 Z90 = 1.645
 VAGUE = 0.1
 """Prices whose log margins are in more doubt than this are not yet known."""
 
 
 def cautious_log_margins(belief: Belief, limits: Limits) -> Floats:
-    """The best log margins, with their common move from the starting price cut back while it could be chance."""
-    guess, model = belief.guess, belief.guess.model
+    """The best log margins, drawn back towards the starting price while their move or its gain could be chance.
+
+    The prior allows for a start that is far off. Without this, a seller whose start is good would pay for that.
+    """
+    guess, model, start = belief.guess, belief.guess.model, limits.log_margins(limits.start)
     average = guess.shares @ model.terms.values / guess.shares.sum()
-    move = float(average @ guess.theta[model.margin] - limits.log_margins(limits.start))
-    doubt = CAUTION * float(average @ belief.covariance[model.margin, model.margin] @ average)
-    return guess.log_best - move * doubt / (doubt + move**2)
+    move = float(average @ guess.theta[model.margin] - start)
+    move_doubt = LEVEL_CAUTION * float(average @ belief.covariance[model.margin, model.margin] @ average)
+    wished = guess.log_best - move * move_doubt / (move_doubt + move**2)
+
+    gain, doubt = log_gain(belief, limits.prices(guess.log_best), limits)
+    # The fourth power leaves a clear gain almost whole, and a doubtful one almost nothing.
+    trust = 1 / (1 + (GAIN_CAUTION * doubt / gain) ** 4) if gain > 1e-12 else 0.0
+    cautious: Floats = start + trust * (wished - start)
+    return cautious
 
 
 def log_gain(belief: Belief, prices: Floats, limits: Limits) -> tuple[float, float]:
