@@ -62,10 +62,14 @@ MORE_MARKETS = {
         market("edge", 2, lambda p, x: sigmoid((55 + 25 * x[:, 0] - p) / 12)),
         # Those who buy most are the most sensitive to price: the opposite of what the policy first expects.
         market("contrary", 2, lambda p, x: (0.95 - 0.6 * x[:, 0]) * sigmoid((22 + 22 * x[:, 0] - p) / 5)),
+        # Some customers buy far more often than others, but the same price is best for all.
+        market("keen", 2, lambda p, x: (0.25 + 0.7 * x[:, 0]) * sigmoid((30 - p) / 7)),
         market("crossed", 2, lambda p, x: sigmoid((31 + 56 * (x[:, 0] - 0.5) * (x[:, 1] - 0.5) - p) / 5)),
         # Bargain hunters and loyal customers share every cell, so earnings have two peaks.
         market("two-peaks", 2, lambda p, x: 0.6 * sigmoid((17 - p) / 2) + 0.3 * sigmoid((34 + 14 * x[:, 0] - p) / 3)),
-        market("costly", 2, lambda p, x: sigmoid((24 + 20 * x[:, 0] - p) / 6), price={"min": 5, "max": 50, "unit_cost": 15}),
+        market(
+            "costly", 2, lambda p, x: sigmoid((24 + 20 * x[:, 0] - p) / 6), price={"min": 5, "max": 50, "unit_cost": 15}
+        ),
         market("baskets", 2, lambda p, x: 2.5 * sigmoid((14 + 20 * x[:, 0] - p) / 7), Baskets, quantity={"max": 12}),
         market("packs", 2, lambda p, x: 3 * sigmoid((14 + 20 * x[:, 0] - p) / 7), Packs, quantity={"max": 6}),
         market("scarce", 2, lambda p, x: 0.06 * sigmoid((22 + 20 * x[:, 0] - p) / 6)),
