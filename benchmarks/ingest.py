@@ -1,11 +1,14 @@
-"""The daemon's speed against an empty gRPC call, and its memory, with 16 slots and durable commits, on loopback."""
+"""The daemon's speed against an empty gRPC call, and its memory, with 16 slots and durable commits, on loopback.
+
+It reads /proc, so it needs Linux.
+"""
 
 import asyncio
 import os
 import re
-import statistics
 import tempfile
 import time
+from collections import defaultdict
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -81,39 +84,45 @@ def start(stack, store):
     return stack.enter_context(Daemon(path))
 
 
-def speed(name, daemon, empty):
+def cpu_seconds(daemon):
+    return float(re.search(r"(?m)^process_cpu_seconds_total (.*)", daemon.http("metrics"))[1])
+
+
+def loads(daemon):
+    """Each load's name, target, method, messages, and the sheets or reports in a message."""
     signed = daemon.fetch().sheet
     sheet = signing.verify(signed)
-    rounds = []
+    for name, digest in (("unchanged sheets", signing.digest(signed)), ("whole sheets", b"")):
+        fetch = pb.GetPriceSheetRequest(campaign=sheet.campaign, known_digest=digest)
+        yield name, 0.9, FETCH, [fetch.SerializeToString()] * CALLS, 1
+    yield "single reports", 0.6, SUBMIT, requests(sheet, CALLS, 1), 1
+    yield f"reports in batches of {BATCH}", 20, SUBMIT, requests(sheet, BATCHES, BATCH), BATCH
+
+
+def speed(store, daemon, empty):
+    baselines, results = [], defaultdict(list)
     for _ in range(ROUNDS):  # The loads take turns, so that a change in the machine's load hits them alike.
-        singles, batches = requests(sheet, CALLS, 1), requests(sheet, BATCHES, BATCH)
-        fetch = pb.GetPriceSheetRequest(campaign=sheet.campaign)
-        unchanged = pb.GetPriceSheetRequest(campaign=sheet.campaign, known_digest=signing.digest(daemon.fetch().sheet))
-        rounds.append(
-            [
-                rate(empty, EMPTY_METHOD, [b""] * CALLS),
-                rate(daemon.address, FETCH, [unchanged.SerializeToString()] * CALLS),
-                rate(daemon.address, FETCH, [fetch.SerializeToString()] * CALLS),
-                rate(daemon.address, SUBMIT, singles),
-                rate(daemon.address, SUBMIT, batches) * BATCH,
-            ]
-        )
+        baselines.append(rate(empty, EMPTY_METHOD, [b""] * CALLS))
+        for name, target, method, messages, size in loads(daemon):
+            before = cpu_seconds(daemon)
+            each_second = rate(daemon.address, method, messages) * size
+            cpu = (cpu_seconds(daemon) - before) / (len(messages) * size)
+            results[name, target].append((each_second / baselines[-1], each_second, cpu))
     assert status(daemon.path)["reports"] == ROUNDS * (CALLS + BATCHES * BATCH)
-    print(f"{name}: the empty call ran {statistics.median(row[0] for row in rounds):,.0f} times a second")
-    loads = {"unchanged sheets": 0.9, "whole sheets": 0.9, "single reports": 0.6, f"reports in batches of {BATCH}": 20}
-    for (load, target), rates in zip(loads.items(), np.array(rounds).T[1:], strict=True):
-        ratio = float(np.median(rates / np.array(rounds)[:, 0]))
-        show(f"  {load}, {np.median(rates):,.0f} a second; to the empty call", ratio, at_least=target)
+    print(f"{store}: the empty call ran {np.median(baselines):,.0f} times a second")
+    for (name, target), rows in results.items():
+        ratio, each_second, cpu = np.median(rows, axis=0)
+        show(f"  {name}: {each_second:,.0f} a second, {cpu * 1e6:.0f} µs of CPU each; ratio", ratio, at_least=target)
 
 
 def memory(daemon):
     sheet, peaks, sent = daemon.sheet(), [], 0
     for parts in (1, 9):
         for _ in range(parts):
-            speed = rate(daemon.address, SUBMIT, requests(sheet, MEMORY_BATCHES, BATCH)) * BATCH
+            latest = rate(daemon.address, SUBMIT, requests(sheet, MEMORY_BATCHES, BATCH)) * BATCH
             sent += MEMORY_BATCHES * BATCH
         peaks.append(int(re.search(r"VmHWM:\s+(\d+)", Path(f"/proc/{daemon.process.pid}/status").read_text())[1]))
-        print(f"after {sent:,} reports: peak memory {peaks[-1] / 1024:.0f} MiB, {speed:,.0f} reports a second")
+        print(f"after {sent:,} reports: peak memory {peaks[-1] / 1024:.0f} MiB, {latest:,.0f} reports a second")
     daemon.stop()
     show("peak memory at ten times the reports", peaks[1] / peaks[0], at_most=1.2)
     print(f"SQLite keeps {daemon.path.with_name('veilprice.db').stat().st_size / sent:.0f} bytes a report")

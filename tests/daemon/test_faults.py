@@ -1,4 +1,5 @@
 import sqlite3
+import sys
 from contextlib import closing
 
 import pytest
@@ -72,6 +73,7 @@ def test_after_a_lost_reply_and_a_restart_the_sdk_sends_the_same_bytes_and_they_
     assert (status(daemon.path)["reports"], client.stats().sent) == (20, 20)
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux can limit another process's files")
 def test_a_full_disk_refuses_reports_and_serves_sheets_until_there_is_room(serve):
     daemon = serve()
     sheet = daemon.sheet()

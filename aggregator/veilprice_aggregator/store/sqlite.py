@@ -15,6 +15,8 @@ from veilprice_aggregator.store.database import Access, Row, Session
 
 BUSY_SECONDS = 10
 SWEEP_IDS = 20_000
+CLAIM_IDS = 512
+"""In a large store each id has a page to itself. These fit the cache, and bound the statement's journal in memory."""
 
 # The ids travel as one blob. A statement for each would give up and retake the interpreter's lock every time.
 _EACH_ID = f"""
@@ -134,9 +136,11 @@ class _Session:
         return bool(self.rows("SELECT 1 FROM sqlite_master WHERE type = 'table' AND name = ?", table))
 
     def claim(self, campaign: int, ids: Sequence[bytes], expires: int) -> set[bytes]:
-        joined = b"".join(ids)
-        known = {row[0] for row in self.rows(_KNOWN, campaign, joined, len(joined))}
-        self.run(_CLAIM, campaign, joined, len(joined), expires)
+        known: set[bytes] = set()
+        for start in range(0, len(ids), CLAIM_IDS):
+            joined = b"".join(ids[start : start + CLAIM_IDS])
+            known.update(row[0] for row in self.rows(_KNOWN, campaign, joined, len(joined)))
+            self.run(_CLAIM, campaign, joined, len(joined), expires)
         return known
 
     def sweep(self, start: Any, cutoff: int) -> tuple[Any, int]:
