@@ -1,8 +1,10 @@
+import csv
+import io
 import json
 import subprocess
 import sys
 
-from tests.history.files import offers, rows_of, save, save_workbook
+from tests.history.files import offers, rows_of, save, save_workbook, text_of
 from tests.samples import SETTINGS
 
 
@@ -33,3 +35,15 @@ def test_a_bad_file_is_a_message_and_not_a_traceback(tmp_path):
     assert done.returncode == 2
     assert done.stderr.endswith("row 302, column 'price': 'free' is not a number\n")
     assert "Traceback" not in done.stderr
+
+
+def test_the_options_for_features_decimal_mark_and_encoding_settle_an_ambiguous_file(tmp_path):
+    rows = [[f"{100 + 20 * x:.0f}", device, f"{price:.3f}", sold] for x, device, price, sold in rows_of()[1:]]
+    path = save(tmp_path, text_of([["путь", "device", "price", "bought"], *rows], ";"), "koi8_r")
+    options = ["--history", path, "--feature-column", "путь", "--encoding", "koi8_r"]
+    assert "can be read two ways. Give --decimal" in run(*options).stderr
+
+    done = run(*options, "--decimal", "comma", "--csv")
+    (result,) = csv.DictReader(io.StringIO(done.stdout))
+    assert 5000 < float(result["starting_price"]) < 50_000
+    assert "Features: 'путь'." in done.stderr

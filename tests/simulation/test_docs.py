@@ -1,0 +1,57 @@
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+
+from tests import samples
+from tests.daemons import run
+from tests.history import files
+from veilprice_aggregator.cli.reproduce import reproduce
+from veilprice_aggregator.cli.simulate import simulate
+from veilprice_aggregator.settings.cppq import CppqSettings
+from veilprice_aggregator.settings.lppq import LppqSettings
+from veilprice_aggregator.simulation.markets import MARKETS
+
+DOCS = Path(__file__).parents[2] / "docs"
+PAGES = {name: (DOCS / f"{name}.md").read_text(encoding="utf-8") for name in ("simulation", "history", "paper")}
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", PAGES[page], re.S)
+
+
+@pytest.mark.parametrize(
+    ("page", "index", "printed"),
+    [
+        ("simulation", 0, "Over 20,000 simulated customers at ε = 1"),
+        ("simulation", 1, "more than the starting price of 27.50 USD"),
+        ("history", 0, "Read 300 offers"),
+        ("paper", 0, "5.00 USD"),
+    ],
+)
+def test_each_python_sample_runs(tmp_path, monkeypatch, capsys, page, index, printed):
+    monkeypatch.chdir(tmp_path)
+    Path("veilprice.toml").write_text(samples.SETTINGS)
+    Path("curator.toml").write_text(blocks("paper", "toml")[-1])
+    files.save(tmp_path, files.offers())
+    exec(blocks(page, "python")[index], {})
+    assert printed in capsys.readouterr().out
+    assert sum(len(blocks(name, "python")) for name in PAGES) == 4
+
+
+def test_the_sample_output_has_the_commands_words():
+    command, shown = blocks("simulation", "console")[0].split("\n", 1)
+    printed = run(*shlex.split(command)[2:], "--workers", 1).stdout
+
+    def words(text):  # NumPy does not promise the same random numbers in every version.
+        return set(re.findall("[a-z]+", text)) - {"the", "difference", "is", "within", "chance"}
+
+    assert words(printed) == words(shown)
+
+
+def test_every_option_setting_and_market_is_documented():
+    options = [name for command in (simulate, reproduce) for each in command.params for name in each.opts]
+    names = [name for name in options if name.startswith("--")]
+    names += [*LppqSettings.model_fields, *CppqSettings.model_fields, *MARKETS]
+    assert [name for name in names if not re.search(f"`{name}[` ]", "".join(PAGES.values()))] == []
