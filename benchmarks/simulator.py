@@ -1,9 +1,8 @@
 """The simulator against the plain Python transcription, and its time and memory at ten times the customers.
 
-Times are CPU seconds of one process, so other work on the machine matters little.
+Times are CPU seconds of one process, which other work on the machine still inflates.
 """
 
-import math
 import random
 import statistics
 import time
@@ -14,7 +13,7 @@ from tests import transcription
 from veilprice_aggregator.simulation import paper, simulate
 from veilprice_aggregator.simulation.markets import MARKETS
 
-RUNS = 10
+RUNS = 30  # As in the paper's experiment.
 
 
 def cpu_seconds(call, *arguments, **options):
@@ -23,16 +22,19 @@ def cpu_seconds(call, *arguments, **options):
     return time.process_time() - start
 
 
-def speed(policy, epsilon, customers):
+def speed(policy, epsilon, rounds, customers=62_500):
     """Both run the paper's experiment: arms in turn, and a decision after every customer."""
     campaign = paper.experiment(policy, epsilon, customers)
-    ours = cpu_seconds(simulate, campaign, MARKETS["paper"], runs=RUNS, arms_in_turn=True, workers=1) / RUNS
-    plain = cpu_seconds(transcription.experiment, policy, epsilon or math.inf, customers, random.Random(0))
+    options = {"runs": RUNS, "arms_in_turn": True, "workers": 1}
+    ours = plain = 0.0
+    for seed in range(rounds):  # They take turns, so that a change in the machine's load hits both.
+        ours += cpu_seconds(simulate, campaign, MARKETS["paper"], seed=seed, **options) / RUNS / rounds
+        plain += cpu_seconds(transcription.experiment, policy, epsilon, customers, random.Random(seed)) / rounds
     what = f"{policy}, ε = {epsilon}, {customers:,} customers"
     show(f"speed over the transcription's ({what}; {ours:.3f} s a run, {plain:.2f} s)", plain / ours, at_least=10)
 
 
-def growth(policy, customers=200_000):
+def growth(policy, customers=62_500):
     """With one campaign for both sizes, since a policy that plans for more customers may choose more cells."""
     market = MARKETS["logit"]
     campaign = market.campaign(policy, 1.0, 10 * customers)
@@ -51,7 +53,7 @@ def growth(policy, customers=200_000):
 
 
 if __name__ == "__main__":
-    for row in (("lppq", 1.0), ("lppq", 10.0), ("cppq", 1.0), ("cppq", None)):
-        speed(*row, 62_500)
+    for row in (("lppq", 0.01, 5), ("lppq", 1.0, 3), ("lppq", 10.0, 1), ("cppq", 1.0, 1)):
+        speed(*row)
     for name in ("lppq", "pooled", "cppq"):
         growth(name)

@@ -26,6 +26,7 @@ class Lppq:
         self.grid = Grid(campaign, saved["bins"].tolist()) if saved else first_grid(campaign)
         cells = self.grid.cells
         self._search = Quadrisection(campaign.price, cells, saved.get("intervals"))
+        self._slots, self._bound = np.tile(np.arange(cells), (ARMS, 1)), campaign.revenue_bound
         self._round = int(saved.get("round", 0))
         self._untested = bool(saved.get("untested", False))
         self._sums = saved.get("sums", np.zeros((ARMS, cells)))  # r̂_jk
@@ -36,13 +37,13 @@ class Lppq:
         prices = self._search.prices()
         # Weighting revenue by the margin's share of the price turns it into profit.
         cost = float(self._campaign.price.unit_cost)
-        margin_share = 1 - cost / prices if cost else np.ones_like(prices)
+        margin_share = 1 - cost / prices if cost else np.ones(prices.shape)
         return Offer(
             round=self._round,
             prices=prices,
-            slots=np.tile(np.arange(self.grid.cells), (ARMS, 1)),
-            baselines=np.zeros_like(prices),
-            weights=margin_share / self._campaign.revenue_bound,
+            slots=self._slots,
+            baselines=np.zeros(prices.shape),
+            weights=margin_share / self._bound,
             slot_count=self.grid.cells,
             best_prices=self._search.best_prices(),
         )
@@ -52,9 +53,9 @@ class Lppq:
 
     def observe(self, tally: Tally) -> None:
         # A late report says nothing about the cells that have moved since, but still counts for the others.
-        current = self._since <= tally.round
-        self._sums[tally.arm] += tally.sums * current
-        self._counts += tally.count * current
+        current = slice(None) if tally.round >= self._round else self._since <= tally.round
+        self._sums[tally.arm, current] += tally.sums[current]
+        self._counts[current] += tally.count
         self._untested = True
 
     def wanted(self) -> int:
@@ -82,12 +83,13 @@ class Lppq:
             return len(arms)
         counts = self._counts[live] + np.arange(1, len(arms) + 1)[:, None]
         rising, falling = self._test(running_sums(self._sums[:, live], arms, rows[:, live]), counts)
-        steps = np.flatnonzero((rising | falling).any(axis=1))
-        return int(steps[0]) + 1 if steps.size else len(arms)
+        steps = rising | falling
+        report, cell = divmod(int(steps.argmax()), steps.shape[1])
+        return report + 1 if steps[report, cell] else len(arms)
 
     def _test(self, sums: Floats, counts: NDArray[np.int64]) -> tuple[Mask, Mask]:
         """The paper's tests of rising and of falling revenue, with the cell's volume h^d cancelled from both sides."""
-        margin = 15 * self._constants.kappa1 * np.sqrt(counts) / self._campaign.epsilon
+        margin = 15 * self._constants.kappa1 / self._campaign.epsilon * np.sqrt(counts)
         enough = counts >= self._constants.kappa2
         rise, fall = slopes(sums)
         return enough & (rise > margin), enough & (fall > margin)

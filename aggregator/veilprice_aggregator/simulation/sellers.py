@@ -78,7 +78,7 @@ class LocalSeller:
         self._campaign, self._customers, self._conditions, self._rng = campaign, customers, conditions, rng
         self._policy = make_policy(campaign)
         self._until_step = self._policy.until_step if isinstance(self._policy, LooksAhead) else None
-        self._offer = self._policy.offer()
+        self._offer, self._wanted = self._policy.offer(), self._policy.wanted()
         self._on_the_way: deque[_Batch] = deque()
         self._served = self._changed_at = self._last_gap = 0
         self.grid, self.prices, self.in_turn = self._policy.grid, self._offer.prices, conditions.arms_in_turn
@@ -86,7 +86,7 @@ class LocalSeller:
     def block(self) -> int:
         if self._finished():
             return _BLOCK_VALUES
-        wanted = max(self._policy.wanted(), 1)
+        wanted = max(self._wanted, 1)
         guess = _guess(self._last_gap, self._served - self._changed_at) if self._until_step else 0
         return min(wanted + guess, _BLOCK_VALUES // self._offer.slot_count)
 
@@ -111,7 +111,7 @@ class LocalSeller:
 
     def _finished(self) -> bool:
         """True once the policy wants more reports than can still arrive, so that none need be made."""
-        return self._policy.wanted() > self._customers - max(self._served, self._conditions.delay)
+        return self._wanted > self._customers - max(self._served, self._conditions.delay)
 
     def _deliver(self, end: int) -> int:
         """Hands over the reports due by `end`, or up to the one that changes the offer. Returns the time reached."""
@@ -124,15 +124,16 @@ class LocalSeller:
             count = batch.due_by(end)
             if not count:
                 break
-            wanted = policy.wanted()
-            if self._until_step and wanted < _LEAST_GUESS:
+            if self._until_step and self._wanted < _LEAST_GUESS:
                 count = min(count, max(_BLOCK_VALUES // (4 * self._offer.slot_count), _LEAST_GUESS))
                 count = self._until_step(batch.round, batch.arms[:count], batch.rows[:count])
             else:
-                count = min(count, max(wanted, 1))
+                count = min(count, max(self._wanted, 1))
             queue[0] = batch[count:]
             self._observe(batch[:count])
-            if not policy.wanted() and policy.update():
+            moved = not policy.wanted() and policy.update()
+            self._wanted = policy.wanted()
+            if moved:
                 now = int(batch.due[count - 1])
                 self._offer = policy.offer()
                 self.prices = self._offer.prices
@@ -141,9 +142,11 @@ class LocalSeller:
         return end
 
     def _observe(self, batch: _Batch) -> None:
-        for arm, count in enumerate(np.bincount(batch.arms).tolist()):
+        counts = np.bincount(batch.arms)
+        sums = (batch.arms == np.arange(len(counts))[:, None]) @ batch.rows
+        for arm, count in enumerate(counts.tolist()):
             if count:
-                self._policy.observe(Tally(batch.round, arm, count, batch.rows[batch.arms == arm].sum(axis=0)))
+                self._policy.observe(Tally(batch.round, arm, count, sums[arm]))
 
 
 class CentralSeller:
