@@ -13,7 +13,7 @@ from veilprice_aggregator.errors import StoreError
 
 GROUP_BYTES = 1024 * 1024
 """A group takes no more calls once it is this large, which bounds a commit's memory and time."""
-LINGER_SECONDS, MAX_LINGERS, LINGER_BYTES = 0.002, 5, 16_384
+LINGER_SECONDS, MAX_LINGERS, LINGER_BYTES = 0.005, 4, 16_384
 """While calls keep coming, a group waits a little for more: a small commit costs nearly as much as a large one."""
 MAX_REASONS = 1000
 """Past this many in one reply, receipts carry no reason, so that the reply fits in a message."""
