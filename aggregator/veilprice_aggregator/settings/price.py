@@ -55,8 +55,9 @@ class PriceRange(Table):
 
     def units(self, prices: ArrayLike) -> NDArray[np.int64]:
         """The nearest allowed prices, as a sheet's integers."""
-        low, high, step = (int(amount.scaleb(self.decimals)) for amount in (self.min, self.max, self.step))
-        steps = np.rint((np.asarray(prices, dtype=np.float64) * 10**self.decimals - low) / step)
+        decimals = self.decimals
+        low, high, step = (int(amount.scaleb(decimals)) for amount in (self.min, self.max, self.step))
+        steps = np.rint((np.asarray(prices, dtype=np.float64) * 10**decimals - low) / step)
         units: NDArray[np.int64] = low + step * np.clip(steps, 0, (high - low) // step).astype(np.int64)
         return units
 
