@@ -7,6 +7,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from tqdm import tqdm
 
 from tests import samples
 from veilprice_aggregator.simulation import SimulationError, parallel, simulate
@@ -206,3 +207,11 @@ def test_an_argument_out_of_range_is_named(name, value):
 def test_cppq_has_no_reports_to_delay():
     with pytest.raises(SimulationError, match="no reports"):
         simulate(samples.campaign(policy="cppq"), market(), delay=10)
+
+
+@pytest.mark.parametrize("workers", [1, 2])
+@pytest.mark.parametrize("progress", [True, False, None])
+def test_progress_shows_when_asked_for_and_by_default_not_in_a_pipe(monkeypatch, capsys, workers, progress):
+    monkeypatch.setattr(parallel, "tqdm", lambda **options: tqdm(**options | {"delay": 0, "leave": True}))
+    simulate(samples.campaign(), market(), customers=1000, runs=3, workers=workers, progress=progress)
+    assert ("3.00k/3.00k" in capsys.readouterr().err) == bool(progress)
