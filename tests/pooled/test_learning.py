@@ -52,8 +52,8 @@ def test_a_unit_cost_raises_prices_and_no_price_is_below_it():
 
 
 def test_a_best_price_past_the_range_puts_prices_at_its_edge():
-    keen = market("keen", 1, lambda p, x: sigmoid((90 - p) / 12))
-    assert Shop(keen, 8.0, 200_000).run(200_000).policy.offer().best_prices.mean() > 47
+    eager = market("eager", 1, lambda p, x: sigmoid((90 - p) / 12))
+    assert Shop(eager, 8.0, 200_000).run(200_000).policy.offer().best_prices.mean() > 47
 
 
 def test_with_next_to_no_signal_it_stays_by_the_starting_price():

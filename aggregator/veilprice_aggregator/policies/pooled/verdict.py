@@ -13,6 +13,8 @@ LEVEL_CAUTION = 0.5
 GAIN_CAUTION = 0.63
 """All moves are halved when their expected gain is this many standard deviations."""
 Z90 = 1.645
+REACH = 1.25 * Z90
+"""Of a 90% interval, in standard deviations: widened, since the model's own doubt leaves out its misfit."""
 VAGUE = 0.1
 """Prices whose log margins are in more doubt than this are not yet known."""
 
@@ -47,12 +49,12 @@ def log_gain(belief: Belief, prices: Floats, limits: Limits) -> tuple[float, flo
 def estimates(belief: Belief, prices: Floats, limits: Limits, *, start_earns: bool) -> Estimates:
     guess, deviations = belief.guess, belief.log_best_deviations()
     gain, doubt = log_gain(belief, prices, limits)
-    low, middle, high = (100 * math.expm1(min(gain + z * doubt, 20)) for z in (-Z90, 0, Z90))
+    low, middle, high = (100 * math.expm1(min(gain + z * doubt, 20)) for z in (-REACH, 0, REACH))
     return Estimates(
         prices=prices,
-        low=np.minimum(limits.prices(guess.log_best - Z90 * deviations), prices),
-        high=np.maximum(limits.prices(guess.log_best + Z90 * deviations), prices),
+        low=np.minimum(limits.prices(guess.log_best - REACH * deviations), prices),
+        high=np.maximum(limits.prices(guess.log_best + REACH * deviations), prices),
         interval="a 90% interval for the best price",
         gain_percent=(low, middle, high) if start_earns else None,
-        too_little_signal=bool(low <= 0 and np.average(deviations, weights=guess.shares) > VAGUE),
+        too_little_signal=bool(gain <= Z90 * doubt and np.average(deviations, weights=guess.shares) > VAGUE),
     )
