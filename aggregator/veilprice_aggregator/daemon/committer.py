@@ -13,8 +13,8 @@ from veilprice_aggregator.errors import StoreError
 
 GROUP_BYTES = 1024 * 1024
 """A group takes no more calls once it is this large, which bounds a commit's memory and time."""
-LINGER_SECONDS, MAX_LINGERS, LINGER_BYTES = 0.005, 4, 16_384
-"""While calls keep coming, a group waits a little for more: a small commit costs nearly as much as a large one."""
+LINGER_SECONDS, LINGER_BYTES = 0.025, 16_384
+"""A small commit costs nearly as much as a large one, so a group waits for as many calls as were last in hand."""
 MAX_REASONS = 1000
 """Past this many in one reply, receipts carry no reason, so that the reply fits in a message."""
 
@@ -45,6 +45,7 @@ class Committer:
         self._calls: deque[_Call] = deque()
         self._draining = False
         self._waiting = 0
+        self._expected = 0
         self.queued_bytes = 0
 
     def submit(self, request: pb.SubmitReportsRequest, size: int, max_bytes: int) -> bytes | None:
@@ -56,7 +57,8 @@ class Committer:
             self._calls.append(call)
             self._waiting += 1
             self.queued_bytes += size
-            self._changed.notify()
+            if len(self._calls) == 1 or self._gathered():
+                self._changed.notify()
         call.unanswered.acquire()
         return call.reply
 
@@ -76,8 +78,7 @@ class Committer:
             self._changed.notify()
 
     def run(self) -> None:
-        group: list[_Call] = []
-        while group := self._next_group(busy=len(group) > 1):
+        while group := self._next_group():
             started = time.perf_counter()
             try:
                 verdict, replies = self._commit(group)
@@ -89,27 +90,24 @@ class Committer:
                 for call, reply in zip(group, replies, strict=True):
                     call.reply = reply
             with self._changed:
+                self._expected = self._waiting
                 self._waiting -= len(group)
                 self.queued_bytes -= sum(call.size for call in group)
             for call in group:
                 call.unanswered.release()
 
-    def _next_group(self, *, busy: bool) -> list[_Call]:
+    def _next_group(self) -> list[_Call]:
         with self._changed:
             self._changed.wait_for(lambda: self._calls or self._draining)
-        for _ in range(MAX_LINGERS if busy else 0):
-            if self.queued_bytes >= LINGER_BYTES:
-                break
-            before = self._waiting
-            time.sleep(LINGER_SECONDS)
-            if self._waiting == before:
-                break
-        group, size = [], 0
-        with self._changed:
+            self._changed.wait_for(self._gathered, LINGER_SECONDS)
+            group, size = [], 0
             while self._calls and size < GROUP_BYTES:
                 group.append(self._calls.popleft())
                 size += group[-1].size
         return group
+
+    def _gathered(self) -> bool:
+        return len(self._calls) >= self._expected or self.queued_bytes >= LINGER_BYTES or self._draining
 
     def _commit(self, group: list[_Call]) -> tuple[Verdict, list[bytes]]:
         reports: list[pb.Report] = []
