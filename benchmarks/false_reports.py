@@ -14,6 +14,7 @@ from veilprice_aggregator.simulation.markets import MARKETS
 SHARES = (0.01, 0.05)
 SELLERS = {
     "LPPQ": ("lppq", {}),
+    "LPPQ, clip_reports = true": ("lppq", {"lppq": {"clip_reports": True}}),
     "pooled": ("pooled", {}),
     "pooled, max_move_percent = 1": ("pooled", {"pooled": {"max_move_percent": 1}}),
 }

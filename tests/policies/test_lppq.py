@@ -122,3 +122,13 @@ def test_saved_state_restores_exactly_and_keeps_its_cells():
 def test_state_that_it_cannot_read_is_refused(state, cause):
     with pytest.raises(StoreError, match=cause):
         make_policy(samples.campaign(), state)
+
+
+@pytest.mark.parametrize(("clip_reports", "lowest", "highest"), [(False, 5, 38.75), (True, 16.25, 50)])
+def test_clipping_keeps_one_false_report_an_arm_from_outweighing_four_honest_ones(clip_reports, lowest, highest):
+    policy = make_policy(samples.campaign(features={}, lppq={"kappa2": 25, "clip_reports": clip_reports}))
+    for arm, lie in enumerate([33, 22, 11, -11, -33]):
+        reports = np.array([[arm / 4]] * 4 + [[lie]])
+        policy.observe(Tally(0, arm, 5, policy.summarise(reports).sum(axis=0)))
+    assert policy.update()
+    assert policy.offer().prices[[0, -1], 0].tolist() == [lowest, highest]

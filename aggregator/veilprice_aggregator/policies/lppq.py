@@ -49,7 +49,7 @@ class Lppq:
         )
 
     def summarise(self, values: Floats) -> Floats:
-        return values
+        return np.clip(values, -1.0, 1.0) if self._campaign.lppq.clip_reports else values
 
     def observe(self, tally: Tally) -> None:
         # A late report says nothing about the cells that have moved since, but still counts for the others.

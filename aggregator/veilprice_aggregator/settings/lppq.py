@@ -15,3 +15,5 @@ class LppqSettings(Table):
     cells: Count | None = Field(default=None, ge=1, le=MAX_CELLS)
     kappa1: Number | None = Field(default=None, ge=0)
     kappa2: Number | None = Field(default=None, ge=0)
+    clip_reports: bool = Field(default=False, strict=True)
+    """Departs from the paper, so that a false report weighs no more than an honest one can."""
