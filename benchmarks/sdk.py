@@ -3,6 +3,7 @@
 Every quote is a new simulated customer's, which is the costliest kind.
 """
 
+import compileall
 import itertools
 import multiprocessing
 import os
@@ -27,7 +28,8 @@ price = { min = 5, max = 50 }
 features = { distance = { min = 0, max = 40, bins = 8 }, device = { values = ["phone", "desktop"] } }
 """
 DEPENDENCIES = "numpy, grpc, google.protobuf.descriptor_pool, cryptography.hazmat.primitives.asymmetric.ed25519"
-QUOTES, ROUNDS = 1000, 15
+QUOTES, ROUNDS = 3000, 9
+"""A round is long enough to include one of SQLite's checkpoints, which a median of short ones would hide."""
 
 _customers = itertools.count()
 
@@ -64,6 +66,7 @@ def peak_megabytes(address: str, folder: Path) -> float:
 
 def quotes(address: str, scratch: Path) -> None:
     folders = [with_customers(address, scratch / str(n), n) for n in (1000, 1_000_000)]
+    os.sync()  # Or the disk would still be busy with the set-up.
     with empty_call() as call:
         calls = call, quoting(address, None), *(quoting(address, folder) for folder in folders)
         empty, memory, few, many = seconds_each(*calls, count=QUOTES, rounds=ROUNDS)
@@ -80,6 +83,8 @@ def importing() -> None:
     def run(modules: str) -> Callable[[], object]:
         return lambda: subprocess.run([sys.executable, "-c", f"import {modules}"], check=True)
 
+    # As an install does, and did for the dependencies. A checkout may have no bytecode.
+    compileall.compile_dir(Path(veilprice.__file__).parent, quiet=1)
     bare, theirs, ours = seconds_each(run("sys"), run(DEPENDENCIES), run("veilprice"), count=1, rounds=31)
     print(f"ms, less the interpreter's start: dependencies {(theirs - bare) * 1e3:.0f}, ours {(ours - bare) * 1e3:.0f}")
     show("import veilprice, over its four dependencies", (ours - bare) / (theirs - bare), at_most=1.3)
