@@ -33,7 +33,7 @@ _SHOWN = np.array([(distance, device) for device in (0, 1) for distance in (5, 2
 
 @click.command()
 @click.option("--customers", type=click.IntRange(100, 5_000_000), default=62_500, show_default=True, metavar="N")
-@click.option("--epsilon", type=click.FloatRange(MIN_EPSILON, MAX_EPSILON), default=1.0, show_default=True, metavar="E")
+@click.option("--epsilon", type=click.FloatRange(MIN_EPSILON, MAX_EPSILON), default=4.0, show_default=True, metavar="E")
 def demo(customers: int, epsilon: float) -> None:
     """Run a daemon and a crowd of simulated customers, and show what was learned."""
     tables = "".join(_CAMPAIGN.format(policy=policy, epsilon=epsilon, customers=customers) for policy in _POLICIES)
