@@ -37,7 +37,7 @@ features = {{ x = {{ min = 0, max = 1, bins = 4 }}, y = {{ min = 0, max = 1, bin
 """
 SUBMIT, FETCH = "/veilprice.v1.Aggregator/SubmitReports", "/veilprice.v1.Aggregator/GetPriceSheet"
 CLIENTS, CONNECTIONS, BATCH = 32, 4, 256
-CALLS, BATCHES, ROUNDS = 3000, 200, 5
+CALLS, BATCHES, ROUNDS = 1500, 70, 15
 MEMORY_BATCHES = 800
 
 

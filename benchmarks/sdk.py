@@ -85,7 +85,7 @@ def importing() -> None:
 
     # As an install does, and did for the dependencies. A checkout may have no bytecode.
     compileall.compile_dir(Path(veilprice.__file__).parent, quiet=1)
-    bare, theirs, ours = seconds_each(run("sys"), run(DEPENDENCIES), run("veilprice"), count=1, rounds=31)
+    bare, theirs, ours = seconds_each(run("sys"), run(DEPENDENCIES), run("veilprice"), count=1, rounds=101)
     print(f"ms, less the interpreter's start: dependencies {(theirs - bare) * 1e3:.0f}, ours {(ours - bare) * 1e3:.0f}")
     show("import veilprice, over its four dependencies", (ours - bare) / (theirs - bare), at_most=1.3)
 

@@ -5,13 +5,16 @@ import os
 from collections.abc import Iterable
 from decimal import Decimal, InvalidOperation
 from numbers import Integral
-from pathlib import Path
+from typing import TYPE_CHECKING
 
 from cryptography.exceptions import UnsupportedAlgorithm
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
 
 from veilprice._core.cells import finite_number
 from veilprice._errors import ArgumentError
+
+if TYPE_CHECKING:
+    from pathlib import Path
 
 Pem = str | bytes | os.PathLike[str]
 """PEM text, or the path of a file that holds it."""
@@ -65,6 +68,14 @@ def customer_bytes(customer: object) -> bytes:
     raise ArgumentError(f"customer must be text, bytes or an integer, and not empty; got {type(customer).__name__}")
 
 
+def folder(value: object) -> "Path | None":
+    if value is None:
+        return None
+    if not (isinstance(value, str | os.PathLike) and os.fspath(value)):
+        raise ArgumentError(f"state_dir must be a folder's path, or None for memory only, not {value!r}")
+    return _path(value).absolute()
+
+
 def certificates(value: Pem) -> bytes:
     data = _content("root_certificates", value)
     if b"-----BEGIN CERTIFICATE-----" not in data:
@@ -113,6 +124,12 @@ def _from_hex(value: object) -> bytes | None:
     return raw if len(raw) == _KEY_BYTES else None
 
 
+def _path(value: str | os.PathLike[str]) -> "Path":
+    from pathlib import Path  # With the modules that it loads, an eighth of the SDK's own import time.
+
+    return Path(value)
+
+
 def _content(name: str, value: object) -> bytes:
     if isinstance(value, bytes):
         return value
@@ -121,6 +138,6 @@ def _content(name: str, value: object) -> bytes:
     if not isinstance(value, str | os.PathLike):
         raise ArgumentError(f"{name} must be PEM text or a file's path, not {type(value).__name__}")
     try:
-        return Path(value).read_bytes()
+        return _path(value).read_bytes()
     except (OSError, ValueError) as error:
         raise ArgumentError(f"{name} is neither PEM text nor a readable file: {error}") from None

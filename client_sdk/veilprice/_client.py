@@ -9,7 +9,6 @@ from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from decimal import Decimal
 from functools import partial
-from pathlib import Path
 from typing import Self
 
 from veilprice import _arguments as arguments
@@ -113,8 +112,7 @@ class Client:
             budget.units(accepted.max_epsilon if total_epsilon is None else number("total_epsilon", total_epsilon, 0)),
             None if budget_period_seconds is None else number("budget_period_seconds", budget_period_seconds, 0.001),
         )
-        if state_dir is not None and not (isinstance(state_dir, str | os.PathLike) and os.fspath(state_dir)):
-            raise ArgumentError(f"state_dir must be a folder's path, or None for memory only, not {state_dir!r}")
+        folder = arguments.folder(state_dir)
         self._fallback_price = None if fallback_price is None else arguments.amount("fallback_price", fallback_price)
         self._fallback_currency = fallback_currency
         self._sheet_timeout = number("sheet_timeout_seconds", sheet_timeout_seconds, 0, _DAY)
@@ -122,7 +120,7 @@ class Client:
         self._warnings = warnings = Warnings(campaign)
         self._unreported: Counter[str] = Counter()
         self._transport = Transport(address, root_certificates=root_certificates, insecure=insecure, token=token)
-        self._database = database = Database(None if state_dir is None else Path(state_dir).absolute(), campaign)
+        self._database = database = Database(folder, campaign)
         self._ledger = Ledger(database, campaign, allowance, clock, arguments.flag("consent", consent))
         self._outbox = Outbox(database, campaign, int(number("max_queued_reports", max_queued_reports, 1)), warnings)
         self._sheets = Sheets(accepted, self._transport, database, clock, warnings)

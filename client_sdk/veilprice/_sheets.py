@@ -5,7 +5,6 @@ import threading
 import time
 from collections.abc import Callable, Collection
 from contextlib import suppress
-from dataclasses import dataclass
 from typing import NamedTuple
 
 from google.protobuf.message import DecodeError
@@ -31,8 +30,7 @@ def read_sheet(signed: pb.SignedSheet, campaign: str, keys: Collection[bytes]) -
     return sheet
 
 
-@dataclass(frozen=True)
-class Limits:
+class Limits(NamedTuple):
     """What the client accepts, whatever the aggregator sends."""
 
     campaign: str

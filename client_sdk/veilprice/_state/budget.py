@@ -1,6 +1,5 @@
 """One customer's privacy budget, in integers, so that ten spends of 0.1 fit a budget of 1."""
 
-from dataclasses import dataclass
 from decimal import Decimal
 from fractions import Fraction
 from functools import lru_cache
@@ -31,8 +30,7 @@ class Account(NamedTuple):
     sheet_valid_until: int
 
 
-@dataclass(frozen=True)
-class Budget:
+class Budget(NamedTuple):
     total: int
     period_seconds: float | None
 

@@ -7,12 +7,15 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from pathlib import Path
+from typing import TYPE_CHECKING
 
 from veilprice._errors import StateError
 from veilprice._forks import ForkAware
 from veilprice._state.schema import FORMAT, MIGRATIONS
 from veilprice._state.visit import checked, unchecked
+
+if TYPE_CHECKING:
+    from pathlib import Path
 
 Connection = sqlite3.Connection
 
@@ -26,7 +29,7 @@ _creating = threading.Lock()
 class Database(ForkAware):
     """Opens on first use, and again after a failure, so that a client recovers when its disk does."""
 
-    def __init__(self, folder: Path | None, campaign: str) -> None:
+    def __init__(self, folder: "Path | None", campaign: str) -> None:
         name = hashlib.sha256(campaign.encode()).hexdigest()[:16]
         self.path = None if folder is None else folder / f"{name}.sqlite"
         self.ever_opened = False
@@ -182,7 +185,7 @@ def _begin(connection: Connection, durable: bool) -> None:
     connection.execute("BEGIN IMMEDIATE")
 
 
-def _create_private(path: Path) -> None:
+def _create_private(path: "Path") -> None:
     """SQLite gives its other files the same permissions."""
     with suppress(FileExistsError):
         os.close(os.open(path, os.O_CREAT | os.O_EXCL | os.O_WRONLY, 0o600))
