@@ -1,15 +1,14 @@
 """The store in one SQLite file."""
 
-import os
 import sqlite3
 import threading
-import time
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 from veilprice._core.limits import ID_BYTES
+from veilprice._sqlite import create_private, use_log
 from veilprice_aggregator.errors import StoreError
 from veilprice_aggregator.store.database import Access, Row, Session
 
@@ -37,11 +36,7 @@ class Sqlite:
         self._writers: list[sqlite3.Connection] = []
         self._readers: list[sqlite3.Connection] = []
         try:
-            # Private, since it may hold a signing key. An existing file is left unopened: closing any descriptor
-            # of it would drop this process's SQLite locks.
-            os.close(os.open(path, os.O_CREAT | os.O_EXCL | os.O_WRONLY, 0o600))
-        except FileExistsError:
-            pass
+            create_private(path)  # It may hold a signing key.
         except OSError as error:
             raise StoreError(f"cannot make the store {path}: {error.strerror}") from None
 
@@ -85,7 +80,7 @@ class Sqlite:
         connection = sqlite3.connect(url, BUSY_SECONDS, isolation_level=None, check_same_thread=False, uri=True)
         try:
             if writer:
-                _use_log(connection)
+                use_log(connection, BUSY_SECONDS)
                 connection.executescript(
                     """PRAGMA synchronous = FULL; PRAGMA fullfsync = ON; PRAGMA temp_store = MEMORY;
                     PRAGMA cache_size = -8192; PRAGMA wal_autocheckpoint = 10000;
@@ -95,20 +90,6 @@ class Sqlite:
             connection.close()
             raise
         return connection
-
-
-def _use_log(connection: sqlite3.Connection) -> None:
-    """Turns on the write-ahead log. SQLite does not wait for this lock, so two first starts can collide."""
-    deadline = time.monotonic() + BUSY_SECONDS
-    while True:
-        try:
-            connection.execute("PRAGMA journal_mode = WAL").fetchall()
-        except sqlite3.OperationalError as error:
-            if not error.sqlite_errorname.startswith("SQLITE_BUSY") or time.monotonic() > deadline:
-                raise
-            time.sleep(0.01)
-        else:
-            return
 
 
 class _Session:

@@ -4,13 +4,13 @@ import hashlib
 import os
 import sqlite3
 import threading
-import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING
 
 from veilprice._errors import StateError
 from veilprice._forks import ForkAware
+from veilprice._sqlite import create_private, use_log
 from veilprice._state.schema import FORMAT, MIGRATIONS
 from veilprice._state.visit import checked, unchecked
 
@@ -33,7 +33,6 @@ class Database(ForkAware):
         name = hashlib.sha256(campaign.encode()).hexdigest()[:16]
         self.path = None if folder is None else folder / f"{name}.sqlite"
         self.ever_opened = False
-        self.error: str | None = None
         self._lock = threading.Lock()
         self._connection: Connection | None = None
         self._key = b""
@@ -58,14 +57,13 @@ class Database(ForkAware):
             _begin(connection, durable)
             with connection:
                 yield connection
-            self.error = None
             if durable:
                 self._after_durable(connection)
         except (sqlite3.Error, OSError, UnicodeDecodeError, StateError) as error:
             self._disconnect()
             damaged = type(error) is sqlite3.DatabaseError
-            self.error = f"cannot use {self.path or 'the state'}: {error}" + (f". {_ADVICE}" if damaged else "")
-            raise StateError(self.error) from None
+            message = f"cannot use {self.path or 'the state'}: {error}" + (f". {_ADVICE}" if damaged else "")
+            raise StateError(message) from None
         finally:
             self._lock.release()
 
@@ -112,7 +110,7 @@ class Database(ForkAware):
         with _creating:
             if self.path:
                 self.path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
-                _create_private(self.path)
+                create_private(self.path)
             connection = sqlite3.connect(
                 self.path or ":memory:", timeout=_BUSY_SECONDS, isolation_level=None, check_same_thread=False
             )
@@ -145,7 +143,7 @@ class Database(ForkAware):
                 raise sqlite3.DatabaseError("its key is damaged")
         connection.execute("PRAGMA synchronous = NORMAL")
         if marker:
-            _create_private(marker)
+            create_private(marker)
         return key
 
     def before_fork(self) -> None:
@@ -185,22 +183,8 @@ def _begin(connection: Connection, durable: bool) -> None:
     connection.execute("BEGIN IMMEDIATE")
 
 
-def _create_private(path: "Path") -> None:
-    """SQLite gives its other files the same permissions."""
-    with suppress(FileExistsError):
-        os.close(os.open(path, os.O_CREAT | os.O_EXCL | os.O_WRONLY, 0o600))
-
-
 def _configure(connection: Connection) -> None:
     # A quote rewrites two pages, so small ones make it cheap.
     for pragma in ("page_size = 1024", "secure_delete = ON", "temp_store = MEMORY", "wal_autocheckpoint = 8000"):
         connection.execute(f"PRAGMA {pragma}")
-    deadline = time.monotonic() + _BUSY_SECONDS
-    while True:  # When processes start together, SQLite refuses this one statement without waiting.
-        try:
-            connection.execute("PRAGMA journal_mode = WAL").fetchall()
-            return
-        except sqlite3.OperationalError as error:
-            if error.sqlite_errorcode & 0xFF != sqlite3.SQLITE_BUSY or time.monotonic() > deadline:
-                raise
-            time.sleep(0.01)
+    use_log(connection, _BUSY_SECONDS)
