@@ -69,7 +69,7 @@ def audit_sheet(chosen: Sheet | float, reports: int | None, command: Sequence[st
     ):
         bar.set_description("timing")  # First and alone, since a quiet machine shows smaller differences.
         loners = wire.play_loners(stage, probe)
-        if not any(device.aggregator.reports for device in stage.devices):
+        if not any(device.aggregator.reports for devices in loners.values() for device in devices):
             raise AuditError("the client sent no report at all; docs/audit.md says what a command must do")
 
         bar.set_description("listening")

@@ -57,7 +57,6 @@ class Stage:
     def __init__(self, command: Sequence[str] = SDK_COMMAND, progress: Callable[[int], object] = bool) -> None:
         self.key_prefix = f"customer-{secrets.token_hex(8)}"
         """Every customer's key starts with it, so that one can be spotted on the wire."""
-        self.devices: list[Device] = []
         self._command, self._progress = command, progress
         self._cleanup = ExitStack()
         self._folder = Path(self._cleanup.enter_context(tempfile.TemporaryDirectory(prefix="veilprice-audit-")))
@@ -73,8 +72,7 @@ class Stage:
         aggregator = Hostile(self._pool, sheet.encode(), reply, self._progress)
         self._cleanup.callback(aggregator.close)
         state_dir = None if in_memory else tempfile.mkdtemp(dir=self._folder)
-        self.devices.append(device := Device(aggregator, sheet, rounds, state_dir, sheet.epsilon * (len(rounds) + 0.5)))
-        return device
+        return Device(aggregator, sheet, rounds, state_dir, sheet.epsilon * (len(rounds) + 0.5))
 
     def play(self, *devices: Device) -> None:
         """Runs the command once, with a job for each device."""

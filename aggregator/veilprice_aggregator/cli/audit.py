@@ -13,6 +13,7 @@ from veilprice_aggregator.daemon.campaigns import settings_of
 from veilprice_aggregator.errors import AggregatorError
 from veilprice_aggregator.output import printable, table_text
 from veilprice_aggregator.settings import Campaign, load_settings
+from veilprice_aggregator.simulation.scenarios import pick_campaign
 from veilprice_aggregator.store import open_existing
 
 if TYPE_CHECKING:
@@ -73,15 +74,10 @@ def audit(
 
 def _present(file: Path, name: str | None) -> tuple[Campaign, bytes | None]:
     """The campaign, and its policy's state if it has started."""
-    settings = load_settings(file)
-    names = list(settings.campaigns)
-    if name is None and len(names) == 1:
-        name = names[0]
-    if name is None or name not in names:
-        raise AggregatorError(f"{file}: choose a campaign with --campaign, from {', '.join(map(repr, names))}")
-    with open_existing(settings.server.store_location()) or nullcontext() as store:
-        loaded = store.load(name) if store else None
-    return (settings_of(loaded[0]), loaded[0].state) if loaded else (settings.campaigns[name], None)
+    campaign = pick_campaign(file, name)
+    with open_existing(load_settings(file).server.store_location()) or nullcontext() as store:
+        loaded = store.load(campaign.name) if store else None
+    return (settings_of(loaded[0]), loaded[0].state) if loaded else (campaign, None)
 
 
 def _check_folder(folder: Path) -> None:
