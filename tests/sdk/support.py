@@ -3,17 +3,9 @@
 import subprocess
 import sys
 import textwrap
-import time
 
 NEAR = {"distance": 7, "device": "desktop"}
 FAR = {"distance": 33, "device": "desktop"}
-
-
-def eventually(condition, seconds=60):
-    deadline = time.monotonic() + seconds
-    while not condition():
-        assert time.monotonic() < deadline, "the condition never came true"
-        time.sleep(0.02)
 
 
 def visit(client, customers, features=NEAR, buy=False):

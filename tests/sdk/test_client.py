@@ -12,7 +12,8 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey,
 from cryptography.hazmat.primitives.serialization import Encoding, PublicFormat
 
 import veilprice
-from tests.sdk.support import FAR, NEAR, eventually, visit
+from tests.daemons import until
+from tests.sdk.support import FAR, NEAR, visit
 from veilprice import testing
 
 
@@ -110,7 +111,7 @@ def test_close_ends_no_visit_and_the_next_start_sends_it(aggregator, folder):
         first.quote(NEAR, customer="a")
     aggregator.clock.advance(900)
     aggregator.client(state_dir=folder)
-    eventually(lambda: len(aggregator.reports) == 1)
+    until(lambda: len(aggregator.reports) == 1)
 
 
 def test_closing_a_client_in_memory_warns_of_what_it_drops(aggregator, caplog):
@@ -124,7 +125,7 @@ def test_the_background_sender_needs_no_help(veilprice_aggregator):
     client = veilprice_aggregator.client(clock=None)
     visit(client, "abc")
     veilprice_aggregator.publish(11)
-    eventually(lambda: client.stats().sent == 3 and client.stats().sheet_version == 2)
+    until(lambda: client.stats().sent == 3 and client.stats().sheet_version == 2)
 
 
 def test_an_unclosed_client_does_not_keep_its_thread(aggregator):
@@ -132,7 +133,7 @@ def test_an_unclosed_client_does_not_keep_its_thread(aggregator):
     client = veilprice.Client(aggregator.address, campaign="test", max_epsilon=1, state_dir=None, insecure=True)
     (thread,) = (t for t in set(threading.enumerate()) - before if t.name == "veilprice-sender")
     del client
-    eventually(lambda: not thread.is_alive())
+    until(lambda: not thread.is_alive())
 
 
 @pytest.mark.parametrize(

@@ -3,7 +3,8 @@ import time
 
 import pytest
 
-from tests.sdk.support import NEAR, eventually, run_app, start_app
+from tests.daemons import until
+from tests.sdk.support import NEAR, run_app, start_app
 
 
 def test_forked_children_share_no_noise_and_leave_the_parents_visits_alone(veilprice_aggregator, state_dir):
@@ -65,7 +66,7 @@ def test_a_forked_child_follows_new_prices_and_reports_on_its_own(veilprice_aggr
         assert app.stdout.readline() == "forked\n"
         veilprice_aggregator.publish(11, window_seconds=0.1)
         print(file=app.stdin, flush=True)
-        eventually(lambda: any(report.sheet_version == 2 for report in veilprice_aggregator.reports))
+        until(lambda: any(report.sheet_version == 2 for report in veilprice_aggregator.reports))
         app.communicate("\n", timeout=60)
     assert app.returncode == 0
 

@@ -9,7 +9,8 @@ import grpc
 import pytest
 
 from tests import samples
-from tests.sdk.support import NEAR, eventually, visit
+from tests.daemons import until
+from tests.sdk.support import NEAR, visit
 from veilprice import Client, FlushTimeoutError
 from veilprice.v1 import aggregator_pb2 as pb
 from veilprice_aggregator.audit.hostile import Hostile, count_all
@@ -66,7 +67,7 @@ def test_a_token_goes_with_every_call(meet):
 def test_a_new_client_asks_for_its_sheet_once(meet):
     aggregator, client = meet(sheet=samples.sheet(window_seconds=0.1), refresh_seconds=3600)
     visit(client, ["a"])
-    eventually(lambda: client.stats().sent)
+    until(lambda: client.stats().sent)
     assert len(aggregator.fetches) == 1
 
 
