@@ -10,7 +10,7 @@ from veilprice_aggregator.errors import StoreError
 from veilprice_aggregator.policies import make_policy
 from veilprice_aggregator.policies.base import Tally
 from veilprice_aggregator.policies.pooled import policy as pooled
-from veilprice_aggregator.policies.pooled.model import Surface
+from veilprice_aggregator.policies.pooled.model import LINK, Surface
 from veilprice_aggregator.policies.pooled.state import STATE_VERSION
 from veilprice_aggregator.policies.state import pack, unpack
 from veilprice_aggregator.simulation.markets import MARKETS
@@ -45,6 +45,23 @@ def test_a_stored_sample_of_each_format_means_the_same_and_goes_on(version):
     before = shop.policy.offer().best_prices
     assert shop.step()
     np.testing.assert_allclose(shop.policy.offer().best_prices, before, rtol=0.2)
+
+
+def test_an_upgrade_keeps_what_the_folded_rounds_said_of_each_demand():
+    data = (FOLDER / "2.npz").read_bytes()
+    old, policy = unpack(data, "pooled", 2), make_policy(sample_shop().campaign, data)
+    new, model = unpack(policy.dump(), "pooled", STATE_VERSION), policy._model
+    assert old["information"].any()
+
+    def change(state, step):
+        """In the folded rounds' log likelihood."""
+        return step @ (state["score"] - state["information"] @ (state["theta"] + step / 2))
+
+    for step in np.random.default_rng(0).normal(0, 0.1, (5, model.size)):
+        step[LINK] = 0
+        same = step.copy()
+        same[model.level_patterns] += old["theta"][LINK] * step[model.margin_patterns]
+        assert change(new, same) == pytest.approx(change(old, step))
 
 
 def test_a_state_that_cannot_be_used_is_refused_with_the_cause():

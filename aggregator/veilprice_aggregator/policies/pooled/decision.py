@@ -8,12 +8,12 @@ from veilprice_aggregator.policies.base import Estimates, Floats
 from veilprice_aggregator.policies.pooled.fit import Posterior
 from veilprice_aggregator.policies.pooled.limits import Limits
 
-LEVEL_CAUTION = 0.38
-PERSONAL_CAUTION = 0.28
+LEVEL_CAUTION = 0.1
+PERSONAL_CAUTION = 0.08
 """A move is halved when its expected gain is this many standard deviations."""
-TOLERATED_REGRET = 0.0045
-"""Where an error in the level is expected to cost a larger share of earnings than this, moves need more evidence."""
-EARLY = 0.2
+TOLERATED_REGRET = 0.004
+"""Where an error in the level is expected to cost a larger share of earnings than this, evidence is scarce."""
+EARLY = 0.3
 """Within this share of the expected customers, a wrong move is likely to be undone soon."""
 Z90 = 1.645
 REACH = 1.25 * Z90
@@ -22,17 +22,23 @@ VAGUE = 0.1
 """Prices whose log margins are in more doubt than this are not yet known."""
 
 
-def cautious_log_margins(posterior: Posterior, limits: Limits, elapsed: float) -> Floats:
-    """The best log margins, drawn back towards the starting price while their move or its gain could be chance.
+def scarcity(posterior: Posterior, elapsed: float) -> float:
+    """1 where the traffic can teach the level in time, and more where it cannot.
 
-    The prior allows for a start that is far off. Without this, a seller whose start is good would pay for that.
     `elapsed` is the share of the expected customers who have been seen.
     """
     surface, model = posterior.mode, posterior.mode.model
     average = surface.average(model.terms.values.T)
     regret = surface.sharpness / 2 * float(average @ posterior.covariance[model.margin, model.margin] @ average)
-    factor = math.sqrt(max(regret * min(elapsed / EARLY, 1) / TOLERATED_REGRET, 1))
+    return max(regret * min(elapsed / EARLY, 1) / TOLERATED_REGRET, 1)
 
+
+def cautious_log_margins(posterior: Posterior, limits: Limits, elapsed: float) -> Floats:
+    """The best log margins, drawn back towards the starting price while their move or its gain could be chance.
+
+    The prior allows for a start that is far off. Without this, a seller whose start is good would pay for that.
+    """
+    surface, model, factor = posterior.mode, posterior.mode.model, scarcity(posterior, elapsed) ** 2
     ends = model.log_margins(limits.rungs[[0, -1]])
     start = np.full_like(surface.log_best, model.log_margins(limits.start))
     flat, personal = np.full_like(start, np.clip(surface.log_best_flat(), *ends)), np.clip(surface.log_best, *ends)

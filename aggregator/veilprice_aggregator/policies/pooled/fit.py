@@ -48,15 +48,14 @@ class Fit:
 
 def fit(start: Posterior, observations: Observations, likelihood: Likelihood, prior: Prior) -> Fit:
     """Damped Gauss-Newton from the mode of `start`, reweighted at each step. Then the variances are estimated anew."""
-    precision = observations.information + np.diag(1 / start.prior_variances)
-    score = observations.score - observations.information @ prior.mean
+    information, score, precisions = observations.information, observations.score.copy(), 1 / start.prior_variances
     # A sharper peak pins the best margin down more narrowly, so the joint mode overstates g. This undoes that.
     constant = start.mode.model.margin.start
     score[SHARPNESS] -= 1 - start.covariance[constant, constant] / start.prior_variances[constant]
 
     def loss(surface: Surface, residuals: Floats) -> float:
-        offset = surface.theta - prior.mean
-        return float(residuals @ residuals + offset @ (precision @ offset - 2 * score))
+        theta, surprises = surface.theta, prior.residuals(surface.theta)[0]
+        return float(residuals @ residuals + surprises**2 @ precisions + theta @ (information @ theta - 2 * score))
 
     surface, length, settled = start.mode, 1.0, False
     predicted = likelihood.predict(surface, observations.design)
@@ -64,10 +63,11 @@ def fit(start: Posterior, observations: Observations, likelihood: Likelihood, pr
         if length == 1:
             weighted = likelihood.weigh(observations, *predicted, start.dispersion)
             residuals, jacobian = weighted.whiten(weighted.response - predicted[0]), weighted.whiten(predicted[1])
-            hessian = precision + jacobian.T @ jacobian
+            surprises, slopes = prior.residuals(surface.theta)
+            hessian = information + (slopes.T * precisions) @ slopes + jacobian.T @ jacobian
             if settled or steps == MAX_STEPS:
                 break
-            gradient = jacobian.T @ residuals + score - precision @ (surface.theta - prior.mean)
+            gradient = jacobian.T @ residuals + score - information @ surface.theta - (surprises * precisions) @ slopes
             step = np.linalg.solve(hessian, gradient)
         trial = Surface(surface.model, surface.theta + length * step, surface.idle_cells)
         tried = likelihood.predict(trial, observations.design)

@@ -3,8 +3,7 @@
     log demand = a(x) - ((m / m*(x))^g - 1) / g
 
 so that m*(x) earns the most by construction, and g says how sharply earnings fall away from it. log m*, a and the log
-of the cells' shares of customers are each a sum of terms. a also follows log m* by a factor, the link: once that is
-known, who buys more tells who would pay more, with no experiment.
+of the cells' shares of customers are each a sum of terms.
 """
 
 import math
@@ -19,7 +18,7 @@ from veilprice_aggregator.policies.pooled.terms import Terms
 from veilprice_aggregator.settings import Campaign
 
 SHARPNESS, LINK, SCATTER = -3, -2, -1
-"""Where log g, the link and the log of the quantities' scatter stand among the parameters."""
+"""Where log g, the prior's link and the log of the quantities' scatter stand among the parameters."""
 IDLE_CELLS = 3
 """How many cells may hold a crowd of visits that never buy, such as robots."""
 
@@ -34,6 +33,8 @@ class Model:
         """Whether reports tell quantities. For a yes-or-no purchase, no band can do better than the whole range."""
         count = len(terms.sizes)
         self.level, self.margin, self.share = (slice(i * count, (i + 1) * count) for i in range(3))
+        self.level_patterns, self.margin_patterns = slice(1, count), slice(count + 1, 2 * count)
+        """The same terms without the constant."""
         self.idle = slice(3 * count, 3 * count + IDLE_CELLS)
         self.size = self.idle.stop + 3
         self.unit_cost = float(campaign.price.unit_cost)
@@ -70,10 +71,9 @@ class Surface:
         self.sharpness = float(np.exp(np.clip(theta[SHARPNESS], -2, 3)))
         self.scatter = float(np.exp(np.clip(theta[SCATTER], -5, 2)))
         self.log_best: Floats = values @ theta[model.margin]
-        self._premium = self.log_best - theta[model.margin.start]
         # No demand is above the largest quantity. The cap is looser than that, so that honest fits never meet it.
         ceiling = math.log(model.quantity.max) + 2
-        self._level = np.clip(values @ theta[model.level] + theta[LINK] * self._premium, -60, ceiling)
+        self._level = np.clip(values @ theta[model.level], -60, ceiling)
         log_shares = values @ theta[model.share]
         shares = np.exp(log_shares - log_shares.max())
         shares /= shares.sum()
@@ -138,11 +138,9 @@ class Surface:
         model, values = self.model, self._values
         weights = factor * self.shares
         means, jacobian = self.mean(offset + factor * response.value)
-        jacobian[:, model.level] = by_level = (weights * response.by_level) @ values
+        jacobian[:, model.level] = (weights * response.by_level) @ values
         jacobian[:, model.margin] = (weights * response.by_margin) @ values
-        jacobian[:, model.margin][:, 1:] += self.theta[LINK] * by_level[:, 1:]
         jacobian[:, SHARPNESS] = np.einsum("ac,ac->a", weights, response.by_sharpness)
-        jacobian[:, LINK] = by_level[:, 1:] @ self.theta[model.margin][1:]
         if response.by_scatter is not None:
             jacobian[:, SCATTER] = np.einsum("ac,ac->a", weights, response.by_scatter)
         return means, jacobian
@@ -150,7 +148,5 @@ class Surface:
     def effects(self, changes: Floats) -> tuple[Floats, Floats, Floats]:
         """What each row of small changes to θ does to a, log m* and the log share of each cell."""
         model, values = self.model, self._values.T
-        margin = changes[:, model.margin] @ values
-        level = changes[:, model.level] @ values + changes[:, LINK, None] * self._premium
-        level += self.theta[LINK] * (margin - changes[:, model.margin.start, None])
-        return level, margin, changes[:, model.share] @ values - (changes[:, model.share] @ self._centre)[:, None]
+        level, margin, share = (changes[:, part] @ values for part in (model.level, model.margin, model.share))
+        return level, margin, share - (changes[:, model.share] @ self._centre)[:, None]

@@ -22,8 +22,8 @@ UPWARD = 0.8
 DIRECTIONS = 4
 """How many of the posterior's directions are tried, in order of the regret that they are expected to cause."""
 PAIRS = 2
-DISCOUNT = 0.6
-"""The share of a saving that an experiment is credited with; later reports would have made the rest anyway."""
+TILT = 0.6
+"""A pair that moves cells' prices apart goes this share as far, in root mean square."""
 BAND = 1.5
 """A band's reach on either side of the expected quantity, in standard deviations."""
 SCATTER_KNOWN = 0.2
@@ -87,7 +87,7 @@ def plan(
     pair_reports, pair_costs = horizon.reports / PAIRS, costs.reshape(-1, 2).mean(1)
     jacobian /= np.sqrt(likelihood.variances(means, posterior.dispersion) / (pair_reports / 2))[..., None]
     barred = np.where(charges.reshape(-1, 2).mean(1) > max(horizon.allowance, 0), np.inf, 0)
-    worth = DISCOUNT * horizon.later / pair_reports
+    worth = horizon.later / pair_reports
     arms = _pick(posterior, jacobian.reshape(len(pair_costs), -1, model.size), root, worth, pair_costs + barred)
 
     design = candidates.take(arms)
@@ -144,7 +144,7 @@ def _candidates(
     sold = surface.shares * surface.demand(surface.model.log_margins(best)).value + 1e-300
     tilts = surface.effects(directions)[1]
     tilts = np.clip(tilts / (np.sqrt(tilts**2 @ sold / sold.sum())[:, None] + 1e-300), -2, 2)
-    moves = (np.outer(SPREADS, (-1, 1)).reshape(-1, 1) * tilts[:, None]).reshape(-1, len(best))
+    moves = (np.outer(SPREADS, (-TILT, TILT)).reshape(-1, 1) * tilts[:, None]).reshape(-1, len(best))
     tilted = limits.experiments(target, best, np.where(moves > 0, UPWARD * moves, moves))
     lists = np.concatenate([lists, len(common) + np.arange(len(tilted))])
     return (

@@ -8,6 +8,7 @@ import numpy as np
 from veilprice_aggregator.policies.base import Estimates, Floats, Offer, Tally
 from veilprice_aggregator.policies.grid import Grid
 from veilprice_aggregator.policies.pooled import decision
+from veilprice_aggregator.policies.pooled.averaging import averaged
 from veilprice_aggregator.policies.pooled.design import Design
 from veilprice_aggregator.policies.pooled.diagnostics import find_idle_cell, find_shift, shift_variances, with_idle_cell
 from veilprice_aggregator.policies.pooled.fit import Posterior, fit, fold, moved
@@ -24,15 +25,17 @@ from veilprice_aggregator.settings import Campaign
 
 KEPT_ROUNDS = 48
 """Rounds kept whole. A report or sale from an earlier one is too late to learn from."""
-GROWTH = 0.25
+GROWTH = 1 / 6
 """A round's reports, as a share of all since the last shift."""
 LONGEST_ROUND = 1 / 20
 """As a share of the expected customers."""
 FIRST_ROUND = 20
-"""In reports, for each unit of a report's variance; with known sales, in orders."""
-BUDGET = 0.0095
-"""The share of all expected earnings that experiments may cost before any gain is in sight."""
-AFTER = 0.15
+"""In reports, for each unit of a report's variance."""
+FIRST_ORDERS = 10
+"""The same with known sales, in orders."""
+BUDGET = 0.02
+"""The share of all expected earnings that experiments may cost before any gain is in sight, at a scarcity of 1."""
+AFTER = 0.3
 """The fewest customers still to come that the policy plans for, as a share of those seen."""
 DRIFT = 0.001
 """The share of a shift's variance by which a round discounts the observations that are no longer kept whole."""
@@ -53,7 +56,7 @@ class Pooled:
         if saved is None:
             self._state = self._first_round()
             return
-        self._state = saved.state(model, self._likelihood.first_dispersion)
+        self._state = saved.state(model, self._prior, self._likelihood.first_dispersion)
         if saved["unit_cost"] != model.unit_cost:
             self._state = self._with_new_cost()
 
@@ -85,7 +88,7 @@ class Pooled:
         state, progress = self._state, self._state.progress
         # Late sales that double all that was known are worth a refit of their own.
         news = state.observations.totals[:, SOLD].sum() - progress.fitted_sold
-        if news > max(progress.fitted_sold, 2 * FIRST_ROUND * state.posterior.dispersion.basket):
+        if news > max(progress.fitted_sold, 4 * FIRST_ORDERS * state.posterior.dispersion.basket):
             reports = self._campaign.pooled.min_round_reports
         else:
             reports = self._round_reports(state.posterior, progress)
@@ -113,7 +116,7 @@ class Pooled:
     def _before_data(self) -> Posterior:
         prior = self._prior
         mode = Surface(self._model, prior.mean)
-        return Posterior(mode, np.diag(prior.variances), prior.variances, self._likelihood.first_dispersion)
+        return Posterior(mode, prior.covariance(), prior.variances, self._likelihood.first_dispersion)
 
     def _first_round(self) -> State:
         posterior, best = self._before_data(), np.full(self.grid.cells, self._limits.start)
@@ -158,7 +161,7 @@ class Pooled:
             observations = fold(observations, shift, posterior, likelihood, shift_size)
             progress = replace(progress, shifted_at=progress.seen - int(observations.totals[:, COUNT].sum()))
             fitted = fit(posterior, observations, likelihood, self._prior)
-        posterior = fitted.posterior
+        posterior = averaged(fitted.posterior, self._prior)
 
         elapsed = progress.seen / self._campaign.expected_customers
         target = decision.cautious_log_margins(posterior, self._limits, elapsed)
@@ -166,7 +169,7 @@ class Pooled:
         planned = self._plan(posterior, surveyed, target, best, progress)
         number = progress.round + 1
         if observations.rounds[0] < (oldest := number - KEPT_ROUNDS + 1):
-            observations = fold(observations, oldest, posterior, likelihood, follow * DRIFT * shift_size)
+            observations = fold(observations, oldest, fitted.posterior, likelihood, follow * DRIFT * shift_size)
         observations = replace(observations, totals=totals[len(totals) - len(observations.totals) :])
         observations = observations.extended(self._with_control(planned.design), number)
         tables = posterior.prior_variances, planned.design.bands, observations.information
@@ -196,7 +199,8 @@ class Pooled:
         # Customers keep coming after the expected number, so the policy never plans as if the end had come.
         later = max(self._campaign.expected_customers - progress.seen - reports, AFTER * progress.seen)
         gain, deviation = decision.log_gain(posterior, best, self._limits)
-        budget = (BUDGET - math.expm1(-max(gain - deviation, 0)) / 2) * (progress.seen + later) - progress.spent
+        share = BUDGET / decision.scarcity(posterior, progress.seen / self._campaign.expected_customers)
+        budget = (share - math.expm1(-max(gain - deviation, 0)) / 2) * (progress.seen + later) - progress.spent
         return plan(
             posterior, surveyed, target, best, self._limits, self._likelihood, Horizon(reports, later, budget / reports)
         )
@@ -207,8 +211,8 @@ class Pooled:
         first, ceiling = FIRST_ROUND * variance, 2000 * variance
         if self._likelihood.known:
             # The rate is a guess until sales come in, so rounds double towards the length that it calls for.
-            enough = FIRST_ROUND * posterior.dispersion.basket / posterior.mode.usual_demand
-            first = min(enough, max(progress.updated_at, 10 * FIRST_ROUND))
+            enough = FIRST_ORDERS * posterior.dispersion.basket / posterior.mode.usual_demand
+            first = min(enough, max(progress.updated_at, 10 * FIRST_ORDERS))
             ceiling = math.inf  # So that the rounds kept whole reach far back, for the latest of sales.
         growing = max(first, GROWTH * (progress.updated_at - progress.shifted_at))
         longest = max(LONGEST_ROUND * expected, min(LONGEST_ROUND * progress.updated_at, ceiling))

@@ -11,12 +11,12 @@ from veilprice_aggregator.policies.base import Floats
 from veilprice_aggregator.policies.pooled.design import Design
 from veilprice_aggregator.policies.pooled.fit import Posterior
 from veilprice_aggregator.policies.pooled.likelihood import Dispersion
-from veilprice_aggregator.policies.pooled.model import IDLE_CELLS, Model, Surface
+from veilprice_aggregator.policies.pooled.model import IDLE_CELLS, LINK, Model, Surface
 from veilprice_aggregator.policies.pooled.observations import Observations
-from veilprice_aggregator.policies.pooled.prior import IDLE
+from veilprice_aggregator.policies.pooled.prior import IDLE, Prior
 from veilprice_aggregator.policies.state import pack, unpack
 
-STATE_VERSION = 2
+STATE_VERSION = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,12 +54,14 @@ class Saved(dict[str, NDArray[Any]]):
     def __missing__(self, key: str) -> NDArray[Any]:
         raise StoreError(f"the saved state of the pooled policy is damaged: it has no {key}")
 
-    def state(self, model: Model, dispersion: Dispersion) -> State:
+    def state(self, model: Model, prior: Prior, dispersion: Dispersion) -> State:
         """`dispersion` is for a format that has none."""
         if self["version"] == 1:
-            self._upgrade(model, dispersion)
+            self._upgrade_1(model, dispersion)
         if self["theta"].shape != (model.size,):
             raise StoreError("the saved state of the pooled policy was made for other features")
+        if self["version"] <= 2:
+            self._upgrade_2(model, prior)
         mode = Surface(model, self["theta"], tuple(self["idle_cells"].tolist()))
         posterior = Posterior(mode, self["covariance"], self["variances"], Dispersion(*self["dispersion"].tolist()))
         design = Design(*(self[f"design_{field.name}"] for field in fields(Design)))
@@ -67,7 +69,7 @@ class Saved(dict[str, NDArray[Any]]):
         progress = Progress(*(self[field.name].item() for field in fields(Progress)))
         return State(posterior, observations, self["best"], self["prices"], progress)
 
-    def _upgrade(self, model: Model, dispersion: Dispersion) -> None:
+    def _upgrade_1(self, model: Model, dispersion: Dispersion) -> None:
         """Format 1 had hidden sales only, no idle shares, and a unit cost that could not change."""
         nothing, places = np.zeros_like(self["counts"]), np.full(IDLE_CELLS, len(self["theta"]) - 3)
 
@@ -92,6 +94,24 @@ class Saved(dict[str, NDArray[Any]]):
             score=np.insert(self["pull"], places, 0),
             information=widened(self["information"], 0),
             fitted_sold=np.array(0.0),
+        )
+
+    def _upgrade_2(self, model: Model, prior: Prior) -> None:
+        """In format 2, a was its terms plus θ[LINK] times log m*'s pattern. Each cell's demand stays as it was."""
+        old, level, margin = self["theta"], model.level_patterns, model.margin_patterns
+        forward = np.eye(model.size)
+        forward[level] += old[LINK] * forward[margin]
+        back, theta = np.linalg.inv(forward), forward @ old
+        forward[level, LINK] = old[margin]
+        forward[LINK] = back[LINK] = 0
+        covariance = forward @ self["covariance"] @ forward.T
+        theta[LINK], covariance[LINK, LINK] = prior.mean[LINK], prior.variances[LINK]
+        self.update(
+            theta=theta,
+            covariance=covariance,
+            variances=prior.relearn(theta, covariance, prior.variances),
+            score=back.T @ (self["score"] - old[LINK] * self["information"][:, LINK]),
+            information=back.T @ self["information"] @ back,
         )
 
 

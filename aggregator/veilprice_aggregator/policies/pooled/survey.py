@@ -19,7 +19,7 @@ KNOTS = 4
 """On each side."""
 KNOT_PRIOR = (-0.6, 0.4)
 """A knot's log earnings: their mean for each unit of distance, and their standard deviation."""
-FEWEST_ORDERS = 1500
+FEWEST_ORDERS = 4000
 """With fewer orders still to come, a search would cost more than a higher peak could repay."""
 LEAST_GAIN = 0.1
 """A peak that is higher by less than this, in log earnings, is not worth a search."""
