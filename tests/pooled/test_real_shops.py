@@ -30,6 +30,17 @@ def test_known_sales_mend_a_wrong_start_where_few_buy_late_and_unevenly(start):
     assert result.regret_percent < result.starting_price_regret_percent / 2
 
 
+@pytest.mark.parametrize(
+    "settings",
+    [{"price": {"levels": [11, 12, 13, 14.5, 16], "start": 13}}, {"pooled": {"max_experiment_percent": 10}}],
+    ids=["narrow range", "small experiments"],
+)
+def test_a_cautious_sellers_limits_do_not_hold_a_low_price_for_ever(settings):
+    market = replace(MARKETS["skewed"], settings={"price": {"min": 5, "max": 50, "start": 13}} | settings)
+    result = simulate(market.campaign("pooled", 1.0, 100_000, sales="known"), market, runs=8, conversion=0.03)
+    assert result.regret_percent < result.starting_price_regret_percent - 3
+
+
 def test_known_sales_find_the_higher_of_two_peaks():
     market = MORE_MARKETS["two-peaks"]
     assert Shop(market).regret() > 20

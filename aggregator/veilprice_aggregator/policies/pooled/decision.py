@@ -15,6 +15,8 @@ TOLERATED_REGRET = 0.004
 """Where an error in the level is expected to cost a larger share of earnings than this, evidence is scarce."""
 EARLY = 0.3
 """Within this share of the expected customers, a wrong move is likely to be undone soon."""
+FULL_REACH = 0.3
+"""About how far experiments go when the seller sets no limit."""
 Z90 = 1.645
 REACH = 1.25 * Z90
 """Of a 90% interval, in standard deviations: widened, since the model's own doubt leaves out its misfit."""
@@ -22,14 +24,19 @@ VAGUE = 0.1
 """Prices whose log margins are in more doubt than this are not yet known."""
 
 
-def scarcity(posterior: Posterior, elapsed: float) -> float:
+def scarcity(posterior: Posterior, limits: Limits, elapsed: float) -> float:
     """1 where the traffic can teach the level in time, and more where it cannot.
 
     `elapsed` is the share of the expected customers who have been seen.
     """
     surface, model = posterior.mode, posterior.mode.model
     average = surface.average(model.terms.values.T)
-    regret = surface.sharpness / 2 * float(average @ posterior.covariance[model.margin, model.margin] @ average)
+    variance = float(average @ posterior.covariance[model.margin, model.margin] @ average)
+    # Doubt that comes of the seller's limit on experiments is no lack of traffic, and must not hold prices for ever.
+    variance *= float(np.clip(limits.reach / FULL_REACH, 1 / 3, 1)) ** 2
+    # However little is known, a narrow range of prices bounds the error: it is taken to span six deviations.
+    width = float(np.ptp(model.log_margins(limits.rungs)))
+    regret = surface.sharpness / 2 * min(variance, (width / 6) ** 2)
     return max(regret * min(elapsed / EARLY, 1) / TOLERATED_REGRET, 1)
 
 
@@ -38,7 +45,7 @@ def cautious_log_margins(posterior: Posterior, limits: Limits, elapsed: float) -
 
     The prior allows for a start that is far off. Without this, a seller whose start is good would pay for that.
     """
-    surface, model, factor = posterior.mode, posterior.mode.model, scarcity(posterior, elapsed) ** 2
+    surface, model, factor = posterior.mode, posterior.mode.model, scarcity(posterior, limits, elapsed) ** 2
     ends = model.log_margins(limits.rungs[[0, -1]])
     start = np.full_like(surface.log_best, model.log_margins(limits.start))
     flat, personal = np.full_like(start, np.clip(surface.log_best_flat(), *ends)), np.clip(surface.log_best, *ends)

@@ -30,6 +30,12 @@ class Limits:
         self.start = start if start >= self.lowest else float(price.snap((self.lowest + self.highest) / 2))
         """The starting price; or, if that earns nothing, the middle of the prices that do."""
 
+    @property
+    def reach(self) -> float:
+        """The furthest that the seller lets an experiment go, as a share of the price."""
+        percent = self._options.max_experiment_percent
+        return math.inf if percent is None else percent / 100
+
     def prices(self, log_margins: Floats) -> Floats:
         """The nearest allowed prices."""
         target = self._model.unit_cost + np.exp(np.minimum(log_margins, math.log(2 * float(self._price.max))))

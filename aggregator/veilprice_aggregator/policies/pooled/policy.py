@@ -199,7 +199,7 @@ class Pooled:
         # Customers keep coming after the expected number, so the policy never plans as if the end had come.
         later = max(self._campaign.expected_customers - progress.seen - reports, AFTER * progress.seen)
         gain, deviation = decision.log_gain(posterior, best, self._limits)
-        share = BUDGET / decision.scarcity(posterior, progress.seen / self._campaign.expected_customers)
+        share = BUDGET / decision.scarcity(posterior, self._limits, progress.seen / self._campaign.expected_customers)
         budget = (share - math.expm1(-max(gain - deviation, 0)) / 2) * (progress.seen + later) - progress.spent
         return plan(
             posterior, surveyed, target, best, self._limits, self._likelihood, Horizon(reports, later, budget / reports)
