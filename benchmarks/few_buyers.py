@@ -14,6 +14,7 @@ from veilprice_aggregator.simulation.population import Population
 from veilprice_aggregator.simulation.runner import generator
 
 VISITORS, CONVERSION = 100_000, 0.03
+MOST_HARM = 1.5
 STARTS = {"the range's middle": None, "0.7 × best flat": 0.7, "best flat": 1.0, "1.4 × best flat": 1.4}
 PARTS = ("targets", "million", "harm")
 THOMPSON_PRICES, THOMPSON_BATCH = 8, 500
@@ -81,21 +82,26 @@ def regret_table(options):
     row("best flat on each market", *[""] * 6, *(f"{result.best_flat_regret_percent:.1f}" for result in results))
 
 
+def harm(sales, conditions, runs, options):
+    """An entry of the table of losses. One that so few runs cannot tell from the target gets the full number."""
+    results = pooled(sales, conditions, VISITORS, runs, options.seed, options.workers)
+    worst = max(results, key=lambda result: result.regret_percent - result.starting_price_regret_percent)
+    losses = worst.regrets - worst.starting_price_regret_percent
+    if runs < options.runs and abs(losses.mean() - MOST_HARM) < 2 * losses.std() / runs**0.5:
+        return harm(sales, conditions, options.runs, options)
+    mean = geometric_mean(result.regret_percent for result in results)
+    return f"{mean_and_error(losses, '+')} {worst.campaign.name} ({mean:.1f})"
+
+
 def harm_table(options):
-    title = "The worst market's regret less the start's (target: at most 1.5); in brackets, the geometric mean regret"
-    heading(title, "sales", "conversion", *STARTS)
+    title = f"The worst market's regret less the start's (target: at most {MOST_HARM})"
+    heading(f"{title}; in brackets, the geometric mean regret", "sales", "conversion", *STARTS)
     for sales in ("known", "hidden"):
         for conversion in (0.01, CONVERSION, 0.1):
             measured = (sales, conversion) == ("known", CONVERSION) and "targets" in options.parts
-            runs, entries = options.runs if measured else options.few_runs, []
-            for start in STARTS.values():
-                conditions = Conditions(conversion=conversion, start_multiple=start)
-                results = pooled(sales, conditions, VISITORS, runs, options.seed, options.workers)
-                worst = max(results, key=lambda result: result.regret_percent - result.starting_price_regret_percent)
-                loss = mean_and_error(worst.regrets - worst.starting_price_regret_percent, "+")
-                mean = geometric_mean(result.regret_percent for result in results)
-                entries.append(f"{loss} {worst.campaign.name} ({mean:.1f})")
-            row(sales, f"{conversion:.0%}", *entries)
+            runs = options.runs if measured else options.few_runs
+            cases = (Conditions(conversion=conversion, start_multiple=start) for start in STARTS.values())
+            row(sales, f"{conversion:.0%}", *(harm(sales, conditions, runs, options) for conditions in cases))
 
 
 def main():
