@@ -32,8 +32,12 @@ def test_known_sales_mend_a_wrong_start_where_few_buy_late_and_unevenly(start):
 
 @pytest.mark.parametrize(
     "settings",
-    [{"price": {"levels": [11, 12, 13, 14.5, 16], "start": 13}}, {"pooled": {"max_experiment_percent": 10}}],
-    ids=["narrow range", "small experiments"],
+    [
+        {"price": {"levels": [11, 12, 13, 14.5, 16], "start": 13}},
+        {"pooled": {"max_experiment_percent": 10}},
+        {"pooled": {"max_gap_percent": 30}},
+    ],
+    ids=["narrow range", "small experiments", "small gap"],
 )
 def test_a_cautious_sellers_limits_do_not_hold_a_low_price_for_ever(settings):
     market = replace(MARKETS["skewed"], settings={"price": {"min": 5, "max": 50, "start": 13}} | settings)

@@ -33,8 +33,8 @@ class Limits:
     @property
     def reach(self) -> float:
         """The furthest that the seller lets an experiment go, as a share of the price."""
-        percent = self._options.max_experiment_percent
-        return math.inf if percent is None else percent / 100
+        experiment, gap = _ratio(self._options.max_experiment_percent), _ratio(self._options.max_gap_percent)
+        return min(experiment or math.inf, math.sqrt(gap or math.inf)) - 1
 
     def prices(self, log_margins: Floats) -> Floats:
         """The nearest allowed prices."""
