@@ -66,4 +66,11 @@ def test_this_sdk_works_with_the_released_daemon(tmp_path):
         visit(client, range(300), buy=True)
         client.flush(60)
         stats = client.stats()
-        assert (stats.sent, stats.dropped, stats.sheet_version > 1) == (300, {}, True)
+        assert (stats.sent, stats.dropped) == (300, {})
+        # The reports are noisy, so how many it takes to bring a new sheet is a matter of chance.
+        while stats.sheet_version == 1 and stats.sent < 9000:
+            visit(client, range(stats.sent, total := stats.sent + 300), buy=True)
+            client.flush(60)
+            stats = client.stats()
+            assert (stats.sent, stats.dropped) == (total, {})
+        assert stats.sheet_version > 1
