@@ -14,7 +14,7 @@ from tests.daemon.faults import SUBMIT
 from tests.daemons import status, ticket
 from tests.store.postgres import PostgresServer
 from tests.store.support import NAME, NOW, newest, sale, start_known
-from veilprice_aggregator.daemon.campaigns import updates
+from veilprice_aggregator.campaigns import updates
 from veilprice_aggregator.daemon.intake.reports import Intake
 from veilprice_aggregator.settings.server import PostgresUrl
 from veilprice_aggregator.store import open_store

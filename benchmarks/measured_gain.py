@@ -7,8 +7,8 @@ arrives after an exponential delay with a mean of one day. The truth is the gain
 import click
 import numpy as np
 
-from veilprice_aggregator.gain import Group, measured_gain
-from veilprice_aggregator.output import table_text
+from veilprice_aggregator.results.gain import Group, measured_gain
+from veilprice_aggregator.results.output import table_text
 
 CONVERSION, SWING, START = 0.03, 0.2, 29.0
 OTHER_PRICES = np.array([24.0, 29.0, 35.0])

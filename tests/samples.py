@@ -3,8 +3,8 @@
 import time
 
 from veilprice_aggregator import Campaign
+from veilprice_aggregator.campaigns.sheets import make_sheet
 from veilprice_aggregator.policies import make_policy
-from veilprice_aggregator.sheets import make_sheet
 
 SETTINGS = """\
 [server]

@@ -3,7 +3,7 @@
 import pytest
 
 from tests import samples
-from veilprice_aggregator.advice import warnings_for
+from veilprice_aggregator.results.advice import warnings_for
 
 KNOWN, HIDDEN = {"policy": "pooled", "sales": "known"}, {"policy": "pooled"}
 

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from benchmarks import measured_gain as benchmark
-from veilprice_aggregator import gain
-from veilprice_aggregator.gain import Group, measured_gain, share_is_wrong
+from veilprice_aggregator.results import gain
+from veilprice_aggregator.results.gain import Group, measured_gain, share_is_wrong
 
 
 def group(visits, sales, price=10.0):

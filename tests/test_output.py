@@ -4,7 +4,7 @@ from decimal import Decimal
 
 import pytest
 
-from veilprice_aggregator.output import csv_text, table_text
+from veilprice_aggregator.results.output import csv_text, table_text
 
 
 @pytest.mark.parametrize("text", ["=1+1", "+1", "-1+2", "@SUM(A1)", "  =1", "\t=1", "\r=1", "＝1"])

@@ -19,8 +19,8 @@ from tests.store.support import sale
 from veilprice.protocol.values import UNIT
 from veilprice.v1 import aggregator_pb2 as pb
 from veilprice_aggregator import load_settings
-from veilprice_aggregator.daemon.campaigns.stored import settings_of
-from veilprice_aggregator.daemon.campaigns.updates import policy_after
+from veilprice_aggregator.campaigns.stored import settings_of
+from veilprice_aggregator.campaigns.updates import policy_after
 from veilprice_aggregator.policies.state import unpack
 from veilprice_aggregator.store import open_existing
 

@@ -13,7 +13,7 @@ from tests.daemons import report, ticket, until
 from tests.store.postgres import Cluster
 from tests.store.support import NAME, batch, fresh_ids, publishing, reports, sale, start, start_known
 from veilprice.v1 import aggregator_pb2 as pb
-from veilprice_aggregator.daemon.campaigns import lifecycle
+from veilprice_aggregator.campaigns import lifecycle
 from veilprice_aggregator.daemon.intake.reports import Intake
 from veilprice_aggregator.errors import StoreError
 from veilprice_aggregator.settings.server import PostgresUrl

@@ -14,7 +14,7 @@ from tests.daemons import report, run, status
 from veilprice.protocol.sheet import Sheet, to_decimal
 from veilprice.v1 import aggregator_pb2 as pb
 from veilprice_aggregator import SettingsError, load_settings
-from veilprice_aggregator.daemon.campaigns import lifecycle, updates
+from veilprice_aggregator.campaigns import lifecycle, updates
 from veilprice_aggregator.daemon.intake.reports import Intake
 from veilprice_aggregator.store import open_store
 

@@ -13,8 +13,8 @@ from tests.daemon.support import COUNTED, Code, edit, failed_start, healthy, kno
 from tests.daemons import Daemon, report, run, until
 from veilprice.v1 import aggregator_pb2 as pb
 from veilprice_aggregator import load_settings
-from veilprice_aggregator.advice import warnings_for
 from veilprice_aggregator.daemon import control
+from veilprice_aggregator.results.advice import warnings_for
 
 pytestmark = pytest.mark.slow
 

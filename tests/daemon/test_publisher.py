@@ -8,8 +8,8 @@ from tests.daemons import report, ticket, until
 from tests.store.support import NAME, batch, fresh_ids, newest, publishing, sale, start, start_known
 from veilprice.protocol import signing
 from veilprice.v1 import aggregator_pb2 as pb
-from veilprice_aggregator.daemon.campaigns import publisher as publisher_module
-from veilprice_aggregator.daemon.campaigns import updates
+from veilprice_aggregator.campaigns import updates
+from veilprice_aggregator.daemon import publisher as publisher_module
 from veilprice_aggregator.daemon.intake.reports import Intake
 from veilprice_aggregator.daemon.metrics import Metrics
 from veilprice_aggregator.store import open_store

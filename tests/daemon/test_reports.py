@@ -26,8 +26,8 @@ from tests.daemons import Daemon, report, status, until
 from veilprice.protocol import signing, values
 from veilprice.protocol.sheet import Sheet
 from veilprice.v1 import aggregator_pb2 as pb
+from veilprice_aggregator.campaigns import lifecycle
 from veilprice_aggregator.daemon.api.service import METHODS
-from veilprice_aggregator.daemon.campaigns import lifecycle
 from veilprice_aggregator.store import open_store
 
 

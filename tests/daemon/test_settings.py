@@ -12,8 +12,8 @@ from tests.daemon.support import COUNTED, TOKEN, campaign, edit, failed_start, m
 from tests.daemons import report, run
 from veilprice.v1 import aggregator_pb2 as pb
 from veilprice_aggregator import load_settings
+from veilprice_aggregator.campaigns import lifecycle
 from veilprice_aggregator.daemon import keys
-from veilprice_aggregator.daemon.campaigns import lifecycle
 from veilprice_aggregator.daemon.intake.reports import Intake
 from veilprice_aggregator.store import open_store
 

@@ -13,9 +13,9 @@ from tests.pooled.support import Shop, deliver, extreme_tallies
 from veilprice.protocol import limits
 from veilprice.protocol.sheet import Sheet
 from veilprice_aggregator import load_settings
+from veilprice_aggregator.campaigns.sheets import make_sheet
 from veilprice_aggregator.policies import make_policy
 from veilprice_aggregator.settings.pooled import PooledSettings
-from veilprice_aggregator.sheets import make_sheet
 from veilprice_aggregator.simulation.markets import MARKETS
 
 ROUNDING = 1 + 1e-9

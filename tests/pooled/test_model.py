@@ -6,6 +6,7 @@ from scipy import stats
 
 from tests import samples
 from veilprice.protocol.values import signal
+from veilprice_aggregator.campaigns.sheets import make_sheet
 from veilprice_aggregator.policies import make_policy
 from veilprice_aggregator.policies.pooled.channel import Channel
 from veilprice_aggregator.policies.pooled.design import Design
@@ -13,7 +14,6 @@ from veilprice_aggregator.policies.pooled.likelihood import Likelihood
 from veilprice_aggregator.policies.pooled.model import Model, Surface
 from veilprice_aggregator.policies.pooled.prior import Prior
 from veilprice_aggregator.policies.pooled.terms import first_grid, make_terms
-from veilprice_aggregator.sheets import make_sheet
 
 
 @pytest.mark.parametrize("epsilon", [0.001, 0.1, 1, 4, 20])

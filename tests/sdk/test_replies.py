@@ -14,7 +14,7 @@ from tests.sdk.support import NEAR, visit
 from veilprice import Client, FlushTimeoutError
 from veilprice.v1 import aggregator_pb2 as pb
 from veilprice_aggregator.audit.hostile import Hostile, count_all
-from veilprice_aggregator.sheets import paused_sheet
+from veilprice_aggregator.campaigns.sheets import paused_sheet
 
 
 @pytest.fixture

@@ -6,9 +6,9 @@ from tests import samples
 from veilprice._core.report import Envelope, seal
 from veilprice.protocol.values import UNIT
 from veilprice.v1 import aggregator_pb2 as pb
+from veilprice_aggregator.campaigns.sheets import make_sheet
 from veilprice_aggregator.policies.base import Offer
 from veilprice_aggregator.policies.grid import Grid
-from veilprice_aggregator.sheets import make_sheet
 from veilprice_aggregator.simulation.reports import discrete_laplace, fast_reports
 
 COUNT = 8000

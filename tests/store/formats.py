@@ -8,7 +8,7 @@ from pathlib import Path
 from tests.store.postgres import PostgresServer
 from tests.store.support import NOW, batch, sale, start, start_known
 from veilprice.protocol.tickets import Ticket, TicketReport
-from veilprice_aggregator.daemon.campaigns import updates
+from veilprice_aggregator.campaigns import updates
 from veilprice_aggregator.daemon.intake.reports import Intake
 from veilprice_aggregator.settings.server import PostgresUrl
 from veilprice_aggregator.store import backup, migrations, open_store

@@ -6,7 +6,7 @@ from fractions import Fraction
 import numpy as np
 
 from veilprice.protocol.values import UNIT
-from veilprice_aggregator.gain import Group
+from veilprice_aggregator.results.gain import Group
 from veilprice_aggregator.store.records import EVERYTHING, SalesTotals
 
 

@@ -10,9 +10,9 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from tests import samples
 from veilprice.protocol.sheet import Sheet
 from veilprice.v1 import aggregator_pb2 as pb
-from veilprice_aggregator.daemon.campaigns import lifecycle
-from veilprice_aggregator.daemon.campaigns.publisher import Publisher
+from veilprice_aggregator.campaigns import lifecycle
 from veilprice_aggregator.daemon.metrics import Metrics
+from veilprice_aggregator.daemon.publisher import Publisher
 from veilprice_aggregator.store import migrations
 from veilprice_aggregator.store.records import Batch
 

@@ -5,7 +5,7 @@ import pytest
 
 from tests.daemons import ticket
 from tests.store.support import NAME, NOW, batch, fresh_ids, newest, reports, rows, sale, start, start_known
-from veilprice_aggregator.daemon.campaigns import lifecycle, updates
+from veilprice_aggregator.campaigns import lifecycle, updates
 from veilprice_aggregator.daemon.intake.reports import Intake
 from veilprice_aggregator.errors import StoreError
 from veilprice_aggregator.store import open_existing, open_store

@@ -8,7 +8,7 @@ import pytest
 
 from tests.store.formats import FOLDER, IDS, POLICIES, sales
 from tests.store.support import NOW, batch, fresh_ids, newest, reports, start
-from veilprice_aggregator.daemon.campaigns import updates
+from veilprice_aggregator.campaigns import updates
 from veilprice_aggregator.daemon.intake.reports import Intake
 from veilprice_aggregator.errors import StoreError
 from veilprice_aggregator.settings.server import PostgresUrl

@@ -12,9 +12,9 @@ from tests.daemons import ticket
 from tests.store.ledger import Ledger
 from tests.store.support import NAME, NOW, newest, reports, rows, sale, start, start_known
 from veilprice.v1 import aggregator_pb2 as pb
-from veilprice_aggregator.daemon.campaigns import lifecycle, updates
+from veilprice_aggregator.campaigns import lifecycle, updates
 from veilprice_aggregator.daemon.intake.reports import Intake
-from veilprice_aggregator.gain import Group
+from veilprice_aggregator.results.gain import Group
 from veilprice_aggregator.store import migrations, open_store
 from veilprice_aggregator.store.records import SalesTotals
 from veilprice_aggregator.store.store import ID_GRACE_SECONDS

@@ -15,7 +15,7 @@ from tests.daemons import ticket
 from tests.store.ledger import Ledger
 from tests.store.support import NOW, sale, start_known
 from veilprice.v1 import aggregator_pb2 as pb
-from veilprice_aggregator.daemon.campaigns.stored import settings_of
+from veilprice_aggregator.campaigns.stored import settings_of
 from veilprice_aggregator.daemon.intake.reports import Intake
 from veilprice_aggregator.policies import make_policy
 from veilprice_aggregator.store import open_store

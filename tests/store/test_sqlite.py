@@ -7,7 +7,7 @@ import pytest
 
 from tests.daemons import ticket
 from tests.store.support import NAME, NOW, batch, fresh_ids, reports, sale, start, start_known
-from veilprice_aggregator.daemon.campaigns import updates
+from veilprice_aggregator.campaigns import updates
 from veilprice_aggregator.daemon.intake.reports import Intake
 from veilprice_aggregator.errors import StoreError
 from veilprice_aggregator.store import open_existing, open_store, sqlite

@@ -17,9 +17,9 @@ from veilprice_aggregator.audit.findings import Attack, Check, Findings
 from veilprice_aggregator.audit.groups import Groups, members
 from veilprice_aggregator.audit.probes import EXTREME, NO_SALE, for_now, worst_customers, worst_sheet
 from veilprice_aggregator.audit.stage import SDK_COMMAND, AuditError, Customer, Stage, browser_command
+from veilprice_aggregator.campaigns.sheets import make_sheet
 from veilprice_aggregator.policies import make_policy
 from veilprice_aggregator.settings import Campaign
-from veilprice_aggregator.sheets import make_sheet
 
 REPORTS = 50_000
 MIN_REPORTS = 200

@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING
 
 import click
 
-from veilprice_aggregator.daemon.campaigns.stored import settings_of
+from veilprice_aggregator.campaigns.stored import settings_of
 from veilprice_aggregator.errors import AggregatorError
-from veilprice_aggregator.output import printable, table_text
+from veilprice_aggregator.results.output import printable, table_text
 from veilprice_aggregator.settings import Campaign, load_settings
 from veilprice_aggregator.simulation.scenarios import pick_campaign
 from veilprice_aggregator.store import open_existing

@@ -6,12 +6,12 @@ from pathlib import Path
 
 import click
 
-from veilprice_aggregator import advice
+from veilprice_aggregator.campaigns import lifecycle
 from veilprice_aggregator.cli.stores import existing_store
 from veilprice_aggregator.daemon import keys
-from veilprice_aggregator.daemon.campaigns import lifecycle
 from veilprice_aggregator.daemon.setup import Setup
-from veilprice_aggregator.output import printable
+from veilprice_aggregator.results import advice
+from veilprice_aggregator.results.output import printable
 
 
 @click.command()

@@ -18,7 +18,7 @@ from veilprice.v1 import aggregator_pb2 as pb
 from veilprice_aggregator.demo.crowd import Earnings, Shoppers, learned_prices, send_crowd
 from veilprice_aggregator.demo.local_daemon import local_daemon
 from veilprice_aggregator.demo.tap import overhear_a_sale
-from veilprice_aggregator.output import table_text
+from veilprice_aggregator.results.output import table_text
 from veilprice_aggregator.settings import Campaign
 from veilprice_aggregator.simulation.markets import MARKETS
 from veilprice_aggregator.simulation.population import Population

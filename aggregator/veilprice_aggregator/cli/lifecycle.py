@@ -6,9 +6,9 @@ from pathlib import Path
 
 import click
 
+from veilprice_aggregator.campaigns import lifecycle
+from veilprice_aggregator.campaigns.stored import safe_price_of, settings_of
 from veilprice_aggregator.cli.stores import existing_store
-from veilprice_aggregator.daemon.campaigns import lifecycle
-from veilprice_aggregator.daemon.campaigns.stored import safe_price_of, settings_of
 from veilprice_aggregator.errors import AggregatorError
 from veilprice_aggregator.settings import load_settings
 from veilprice_aggregator.store.records import Mode

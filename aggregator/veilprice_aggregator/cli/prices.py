@@ -6,9 +6,9 @@ from pathlib import Path
 import click
 
 from veilprice_aggregator.cli.status import read_summaries
-from veilprice_aggregator.daemon.status.summary import Summary
 from veilprice_aggregator.errors import AggregatorError
-from veilprice_aggregator.output import csv_text, printable, table_text
+from veilprice_aggregator.results.output import csv_text, printable, table_text
+from veilprice_aggregator.results.summary import Summary
 
 _AMOUNTS = ("price", "best_guess", "low", "high")
 

@@ -7,7 +7,7 @@ from pathlib import Path
 import click
 
 from veilprice_aggregator.errors import require_extra
-from veilprice_aggregator.output import table_text
+from veilprice_aggregator.results.output import table_text
 from veilprice_aggregator.simulation import paper
 from veilprice_aggregator.simulation.runner import MAX_RUNS
 

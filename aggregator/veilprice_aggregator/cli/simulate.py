@@ -16,7 +16,7 @@ from veilprice.protocol.limits import MAX_EPSILON, MIN_EPSILON
 from veilprice_aggregator.cli import simulate_text
 from veilprice_aggregator.cli.history_options import history_options
 from veilprice_aggregator.errors import require_extra
-from veilprice_aggregator.output import csv_text, printable
+from veilprice_aggregator.results.output import csv_text, printable
 from veilprice_aggregator.settings import Campaign
 from veilprice_aggregator.simulation.conditions import MAX_CUSTOMERS, MIN_CONVERSION, Conditions
 from veilprice_aggregator.simulation.forecasts import Outcome, forecast_each

@@ -3,7 +3,7 @@
 import textwrap
 from collections.abc import Sequence
 
-from veilprice_aggregator.output import printable, table_text
+from veilprice_aggregator.results.output import printable, table_text
 from veilprice_aggregator.settings import Campaign
 from veilprice_aggregator.simulation.conditions import Conditions
 from veilprice_aggregator.simulation.forecasts import SHAPES, Outcome, best_flat_price

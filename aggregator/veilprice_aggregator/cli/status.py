@@ -8,8 +8,8 @@ from pathlib import Path
 import click
 
 from veilprice_aggregator.cli.stores import existing_store
-from veilprice_aggregator.daemon.status.summary import Summary, summaries
-from veilprice_aggregator.output import printable, table_text
+from veilprice_aggregator.results.output import printable, table_text
+from veilprice_aggregator.results.summary import Summary, summaries
 from veilprice_aggregator.settings import load_settings
 
 

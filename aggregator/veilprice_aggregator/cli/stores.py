@@ -6,7 +6,7 @@ from pathlib import Path
 
 import click
 
-from veilprice_aggregator.output import printable
+from veilprice_aggregator.results.output import printable
 from veilprice_aggregator.settings import Settings
 from veilprice_aggregator.store import Store, open_existing
 

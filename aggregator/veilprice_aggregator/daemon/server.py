@@ -13,20 +13,20 @@ from typing import TYPE_CHECKING
 
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
-from veilprice_aggregator.advice import warnings_for
+from veilprice_aggregator.campaigns import lifecycle
 from veilprice_aggregator.daemon import control, keys, logs
 from veilprice_aggregator.daemon.api.grpc_listener import GrpcListener
 from veilprice_aggregator.daemon.api.service import Service
-from veilprice_aggregator.daemon.campaigns import lifecycle
-from veilprice_aggregator.daemon.campaigns.publisher import Publisher
 from veilprice_aggregator.daemon.intake.committer import Committer
 from veilprice_aggregator.daemon.intake.reports import Intake
 from veilprice_aggregator.daemon.maintenance import Maintenance
 from veilprice_aggregator.daemon.metrics import Metrics
 from veilprice_aggregator.daemon.process import Process, room_for_connections
+from veilprice_aggregator.daemon.publisher import Publisher
 from veilprice_aggregator.daemon.setup import Setup
 from veilprice_aggregator.daemon.status.http_server import StatusServer
 from veilprice_aggregator.errors import AggregatorError, SettingsError
+from veilprice_aggregator.results.advice import warnings_for
 from veilprice_aggregator.settings import Settings
 from veilprice_aggregator.settings.server import Limits
 from veilprice_aggregator.store import Store, open_store

@@ -7,8 +7,8 @@ from typing import Literal, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from veilprice_aggregator.gain import Group
 from veilprice_aggregator.policies.base import Floats, Tally
+from veilprice_aggregator.results.gain import Group
 
 Mode = Literal["running", "paused", "retired"]
 

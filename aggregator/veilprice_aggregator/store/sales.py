@@ -12,7 +12,7 @@ from fractions import Fraction
 from typing import Any
 
 from veilprice.protocol.limits import MAX_PRICE_DECIMALS
-from veilprice_aggregator.gain import Group
+from veilprice_aggregator.results.gain import Group
 from veilprice_aggregator.store.database import Row, Session, value_lists
 from veilprice_aggregator.store.migrations import TABLES
 from veilprice_aggregator.store.records import Sale, SaleResult, SalesTotals

@@ -12,9 +12,9 @@ from google.protobuf.message import DecodeError, Message
 from veilprice.v1 import aggregator_pb2 as pb
 from veilprice_aggregator.daemon.api.access import Access, Allowance
 from veilprice_aggregator.daemon.api.refusals import BUSY_SECONDS, OUTAGE_SECONDS, Cause, RefusedError
-from veilprice_aggregator.daemon.campaigns.publisher import Publisher, Served
 from veilprice_aggregator.daemon.intake.committer import Committer, DrainingError, QueueFullError
 from veilprice_aggregator.daemon.metrics import Metrics
+from veilprice_aggregator.daemon.publisher import Publisher, Served
 from veilprice_aggregator.errors import StoreError
 
 NAME = "veilprice.v1.Aggregator"

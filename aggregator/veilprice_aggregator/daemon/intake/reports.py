@@ -15,7 +15,7 @@ from veilprice.protocol.sheet import Sheet
 from veilprice.protocol.tickets import Ticket
 from veilprice.protocol.values import UNIT, bound
 from veilprice.v1 import aggregator_pb2 as pb
-from veilprice_aggregator.daemon.campaigns.stored import settings_of
+from veilprice_aggregator.campaigns.stored import settings_of
 from veilprice_aggregator.daemon.intake.columns import Columns
 from veilprice_aggregator.daemon.intake.outcomes import COUNTED, DEFERRED, DUPLICATE, NO_CAMPAIGN, Outcome, no_sheet
 from veilprice_aggregator.daemon.intake.sales import RESULTS, check_sale, read_ticket

@@ -10,7 +10,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined, Template
 
 from veilprice_aggregator.daemon.intake.outcomes import COUNTED, DUPLICATE
 from veilprice_aggregator.daemon.intake.reports import UNKNOWN
-from veilprice_aggregator.daemon.status.summary import Summary, stored_summary
+from veilprice_aggregator.results.summary import Summary, stored_summary
 from veilprice_aggregator.store import Store
 from veilprice_aggregator.store.records import PricePoint
 

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Literal
 
 from veilprice_aggregator.errors import require_extra
-from veilprice_aggregator.output import printable
+from veilprice_aggregator.results.output import printable
 from veilprice_aggregator.settings import Campaign
 from veilprice_aggregator.settings.currency import is_known
 from veilprice_aggregator.simulation.history.reading.options import Options

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
-from veilprice_aggregator.output import printable, table_text
+from veilprice_aggregator.results.output import printable, table_text
 from veilprice_aggregator.settings import Campaign
 from veilprice_aggregator.simulation.history.fitting.model import HistoryMarket
 from veilprice_aggregator.simulation.history.remarks import counted, quoted

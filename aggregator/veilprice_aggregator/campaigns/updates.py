@@ -9,11 +9,11 @@ from dataclasses import replace
 
 from veilprice.protocol.limits import MAX_TIME, MAX_VERSION
 from veilprice.protocol.sheet import Sheet
-from veilprice_aggregator.daemon.campaigns.stored import load, safe_price_of, settings_of
+from veilprice_aggregator.campaigns.sheets import make_sheet, paused_sheet
+from veilprice_aggregator.campaigns.stored import load, safe_price_of, settings_of
 from veilprice_aggregator.policies import make_policy
 from veilprice_aggregator.policies.base import Policy
 from veilprice_aggregator.settings import Campaign
-from veilprice_aggregator.sheets import make_sheet, paused_sheet
 from veilprice_aggregator.store import Store
 from veilprice_aggregator.store.records import Pending, Record
 from veilprice_aggregator.store.store import VERSION_FLOOR

@@ -6,12 +6,12 @@ from dataclasses import replace
 from decimal import Decimal
 
 from veilprice.protocol.limits import MAX_VERSION
-from veilprice_aggregator.daemon.campaigns.stored import load, safe_price_of, settings_of, with_running_step
-from veilprice_aggregator.daemon.campaigns.updates import next_sheet, policy_after, save
+from veilprice_aggregator.campaigns.sheets import make_sheet
+from veilprice_aggregator.campaigns.stored import load, safe_price_of, settings_of, with_running_step
+from veilprice_aggregator.campaigns.updates import next_sheet, policy_after, save
 from veilprice_aggregator.errors import AggregatorError, SettingsError
 from veilprice_aggregator.policies import make_policy
 from veilprice_aggregator.settings import Campaign
-from veilprice_aggregator.sheets import make_sheet
 from veilprice_aggregator.store import Store
 from veilprice_aggregator.store.records import Mode, Pending, Record
 

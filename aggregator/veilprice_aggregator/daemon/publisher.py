@@ -12,7 +12,7 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
 from veilprice.protocol import signing
 from veilprice.v1 import aggregator_pb2 as pb
-from veilprice_aggregator.daemon.campaigns import updates
+from veilprice_aggregator.campaigns import updates
 from veilprice_aggregator.daemon.metrics import Metrics
 from veilprice_aggregator.errors import AggregatorError, StoreError
 from veilprice_aggregator.store import Store

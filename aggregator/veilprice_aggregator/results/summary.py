@@ -7,14 +7,14 @@ from functools import cached_property
 from typing import Any
 
 from veilprice.protocol.sheet import Sheet, to_decimal
-from veilprice_aggregator.daemon.campaigns.stored import safe_price_of, settings_of
+from veilprice_aggregator.campaigns.sheets import make_sheet, paused_sheet
+from veilprice_aggregator.campaigns.stored import safe_price_of, settings_of
 from veilprice_aggregator.daemon.intake.outcomes import COUNTED, DUPLICATE
-from veilprice_aggregator.gain import measured_gain, share_is_wrong
 from veilprice_aggregator.policies import make_policy
 from veilprice_aggregator.policies.base import Estimates, Floats
 from veilprice_aggregator.policies.grid import Grid
+from veilprice_aggregator.results.gain import measured_gain, share_is_wrong
 from veilprice_aggregator.settings import Campaign
-from veilprice_aggregator.sheets import make_sheet, paused_sheet
 from veilprice_aggregator.store import Store
 from veilprice_aggregator.store.records import SalesTotals
 
