@@ -32,6 +32,7 @@ from veilprice._transport import Transport
 from veilprice.protocol import limits
 from veilprice.protocol.cells import find_cell
 from veilprice.protocol.errors import SheetError
+from veilprice.protocol.sales import CONTROL, Sales
 from veilprice.protocol.sheet import Sheet, to_decimal
 
 _CENTURY = 36_525 * DAY
@@ -138,7 +139,7 @@ class Client:
             features = arguments.features(features)
         held, visit = self._refresher.at_hand(), None
         # Buyers come back more often than others, so a quote in an open visit must set off no call.
-        if personalise and (held is None or held.sheet.known_sales):
+        if personalise and (held is None or held.sheet.sales is Sales.KNOWN):
             with suppress(StateError):
                 visit = self._ledger.open_visit(name)
         if held is None:
@@ -154,7 +155,7 @@ class Client:
 
         sheet = held.sheet
         envelope, ends_at = draw(sheet, self._clock.time())
-        due = uptime() + (HOLD_SECONDS if sheet.known_sales else sheet.window_seconds)
+        due = uptime() + (HOLD_SECONDS if sheet.sales is Sales.KNOWN else sheet.window_seconds)
         arrival = Arrival(name, sheet, held.date, envelope, ends_at, due)
         if not personalise:
             return self._unreported_quote(arrival, "not_personalised", personalised=False)
@@ -294,7 +295,7 @@ class Client:
 
     def _joins_control_group(self, arrival: Arrival) -> bool:
         """Only reported visits can be compared, so the others get their cell's price whatever was drawn."""
-        if arrival.envelope.arm == arrival.sheet.control_arm:
+        if arrival.sheet.assignment(arrival.envelope.arm) is CONTROL:
             with suppress(StateError):
                 return self._ledger.would_report(arrival)
         return False
@@ -378,7 +379,7 @@ def _quote(visit: Visit, record: Callable[[object], bool]) -> Quote:
 
 
 def _refuse_known_sales(source: Visit | Sheet | None) -> None:
-    if source and source.known_sales:
+    if source and (source.sales is Sales.KNOWN if isinstance(source, Sheet) else source.known_sales):
         raise ArgumentError(
             "this campaign has known sales, so a purchase is not recorded here; send quote.ticket with the order, "
             "and call Checkout.record_sale in the seller's back end"

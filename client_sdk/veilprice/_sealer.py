@@ -11,6 +11,7 @@ from veilprice._forks import ForkAware
 from veilprice._sheet_cache import SheetCache
 from veilprice._state.ledger import Arrival, Ledger
 from veilprice._state.outbox import Outbox
+from veilprice.protocol.sales import Sales
 
 HOLD_SECONDS = 0.2
 """With known sales, the time from a quote's start until its report is due: all that its features may take to read."""
@@ -74,7 +75,7 @@ class Sealer(ForkAware):
                 self._ledger.enter(arrival)
         agenda, held = self._outbox.agenda(), self._sheets.latest
         # Nothing can be due this late, unless the clock has jumped back or the machine has restarted.
-        too_late = now + self._sheets.limits.longest_window(held is None or held.sheet.known_sales) + 60
+        too_late = now + self._sheets.limits.longest_window(held is None or held.sheet.sales is Sales.KNOWN) + 60
         released_to, stale_from = started if paced else math.inf, uptime() + HOLD_SECONDS + 1
         ending = agenda.first_end <= now or agenda.last_end > too_late
         releasing = agenda.first_hold < released_to or agenda.last_hold > stale_from

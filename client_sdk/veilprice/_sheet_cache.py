@@ -15,6 +15,7 @@ from veilprice._state.origins import Origins
 from veilprice._transport import NotFoundError, Transport
 from veilprice.protocol import signing
 from veilprice.protocol.errors import SheetError
+from veilprice.protocol.sales import Sales
 from veilprice.protocol.sheet import Sheet
 from veilprice.v1 import aggregator_pb2 as pb
 
@@ -50,7 +51,7 @@ class Limits(NamedTuple):
         sheet = read_sheet(signed, self.campaign, self.keys)
         if sheet.epsilon > self.max_epsilon:
             raise SheetError(f"the sheet's epsilon is {sheet.epsilon}, above max_epsilon ({self.max_epsilon})")
-        if sheet.window_seconds > (longest := self.longest_window(sheet.known_sales)):
+        if sheet.window_seconds > (longest := self.longest_window(sheet.sales is Sales.KNOWN)):
             raise SheetError(
                 f"the sheet's window is {sheet.window_seconds:.0f} s, above max_window_seconds ({longest:g})"
             )

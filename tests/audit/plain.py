@@ -20,6 +20,7 @@ import numpy as np
 from veilprice.protocol import signing
 from veilprice.protocol.cells import find_cell
 from veilprice.protocol.errors import SheetError
+from veilprice.protocol.sales import Sales
 from veilprice.protocol.sheet import Sheet
 from veilprice.protocol.tickets import Ticket, TicketReport
 from veilprice.protocol.values import UNIT, Terms, bound, signal
@@ -127,8 +128,10 @@ class Plain:
         if not self.spend(customer):
             return None
         arm, cell = int(self.rng.integers(len(sheet.arms))), find_cell(sheet.features, features)[0]
-        visit = Visit(sheet.version, arm, cell, sheet.terms(arm, cell), self.now() + sheet.window_seconds)
-        if sheet.known_sales:
+        visit = Visit(
+            sheet.version, arm, cell, sheet.terms(sheet.assignment(arm), cell), self.now() + sheet.window_seconds
+        )
+        if sheet.sales is Sales.KNOWN:
             visit.values = self.values(visit, 1)
         self.state.visits[customer] = visit
         self.unsent.append(visit)
@@ -150,7 +153,7 @@ class Plain:
         visit.quantity += quantity
 
     def ticket(self, visit):
-        report = TicketReport(visit.arm, visit.id, visit.values) if self.sheet.known_sales else None
+        report = TicketReport(visit.arm, visit.id, visit.values) if self.sheet.sales is Sales.KNOWN else None
         return Ticket(self.sheet.campaign, visit.version, visit.terms.price_units, report).encode()
 
     # Its report.
@@ -182,7 +185,7 @@ class Plain:
             self.send_all(deadline)
 
     def leaves_at_the_quote(self):
-        return self.sheet.known_sales
+        return self.sheet.sales is Sales.KNOWN
 
     def send_all(self, deadline):
         visits, self.unsent = self.unsent, []

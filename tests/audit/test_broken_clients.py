@@ -10,6 +10,7 @@ import pytest
 from tests.audit import broken
 from tests.audit.plain import do_all
 from tests.daemons import run
+from veilprice.protocol.sales import Sales
 from veilprice_aggregator.audit import content, known_sales, repeats, restarts, wire
 from veilprice_aggregator.audit.batches import refused_batches
 from veilprice_aggregator.audit.checkout import checkout
@@ -51,7 +52,7 @@ def on_loners(check):
 
 
 def with_known_sales(experiment):
-    return lambda stage, _: experiment(stage, worst_sheet(EPSILON, known_sales=True))
+    return lambda stage, _: experiment(stage, worst_sheet(EPSILON, sales=Sales.KNOWN))
 
 
 def order(stage, sheet):

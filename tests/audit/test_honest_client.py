@@ -10,6 +10,7 @@ import pytest
 
 from tests import browser, samples
 from tests.daemons import SALES_TOKEN, Daemon, report, run, until
+from veilprice.protocol.sales import Sales
 from veilprice_aggregator import browser_client
 from veilprice_aggregator.audit import AuditError, audit
 from veilprice_aggregator.audit.probes import worst_sheet
@@ -106,7 +107,7 @@ def test_it_is_the_file_that_is_judged(tmp_path):
     ones = b"{ const random = crypto.getRandomValues.bind(crypto);"
     ones += b"crypto.getRandomValues = (words) => (words.length > 16 ? words.fill(-1n) : random(words)); }"
     script.write_bytes(ones + browser_client.bundle())
-    sheet = worst_sheet(1, known_sales=True)
+    sheet = worst_sheet(1, sales=Sales.KNOWN)
     with Stage(browser_command(script)) as stage:
         crowds = play_crowds(stage, sheet, 300)
     assert not judge_crowds(sheet, crowds, {})[1][0].passed

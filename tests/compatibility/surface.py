@@ -86,7 +86,7 @@ def settings_keys():
     from veilprice_aggregator import Settings
 
     tables = Settings.model_json_schema()["$defs"]
-    return {f"settings {table}.{key}": None for table, schema in tables.items() for key in schema["properties"]}
+    return {f"settings {table}.{key}": None for table, schema in tables.items() for key in schema.get("properties", ())}
 
 
 def surface():

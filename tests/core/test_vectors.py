@@ -76,11 +76,11 @@ def test_the_noises_coins_are_the_published_ones(case):
 @each("visits", KNOWN)
 def test_a_visit_with_known_sales_gives_its_price_and_v(case):
     known = sheet(**KNOWN["changes"])
-    terms = known.terms(case["arm"], find_cell(known.features, case["features"])[0])
+    terms = known.terms(known.assignment(case["arm"]), find_cell(known.features, case["features"])[0])
     assert str(to_decimal(terms.price_units, terms.price_decimals)) == case["price"]
     assert case["slot"] in (None, terms.slot)
     assert signal(terms, 1) == pytest.approx(case["v"], abs=1e-12)
-    assert known.personalised(case["arm"], terms.price_units) == case["personalised"]
+    assert known.personalised(known.assignment(case["arm"]), terms.price_units) == case["personalised"]
 
 
 @each("refused_sheets", KNOWN)

@@ -12,6 +12,7 @@ import pytest
 
 from tests.daemon.support import COUNTED, INVALID, TOKEN, Code, campaign, refusal, settings, visit
 from tests.daemons import report, run, status, until
+from veilprice.protocol.sales import CONTROL
 from veilprice.protocol.tickets import Ticket, TicketReport
 from veilprice.v1 import aggregator_pb2 as pb
 
@@ -140,7 +141,9 @@ def test_status_and_the_page_show_sales_the_measured_gain_and_a_wrong_control_sh
         request = pb.RecordSaleRequest(campaign="pro-plan", ticket=ticket, order=each.id.hex(), sold=1)
         assert daemon.stub.RecordSale(request, metadata=[("authorization", f"Bearer {TOKEN}")]).receipt.fate == COUNTED
 
-    control, others = ([report(sheet, arm=arm) for _ in range(n)] for arm, n in ((sheet.control_arm, 100), (0, 900)))
+    control, others = (
+        [report(sheet, arm=arm) for _ in range(n)] for arm, n in ((sheet.arm_number(CONTROL), 100), (0, 900))
+    )
     daemon.submit(control[10:] + others)
     for each in control[:30] + others[:405]:
         sell(each)
@@ -151,6 +154,6 @@ def test_status_and_the_page_show_sales_the_measured_gain_and_a_wrong_control_sh
     assert found["sales_first_percent"] == pytest.approx(100 * 10 / 435)
     assert "+50.0% (" in daemon.http() and "+50.0% (" in run("status", daemon.path).stdout
 
-    daemon.submit([report(sheet, arm=sheet.control_arm) for _ in range(1000)])
+    daemon.submit([report(sheet, arm=sheet.arm_number(CONTROL)) for _ in range(1000)])
     for text in (daemon.http(), run("status", daemon.path).stdout):
         assert "the control group has 55.0% of the reports, not the 10% that was set" in text

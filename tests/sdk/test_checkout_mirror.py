@@ -17,6 +17,7 @@ from tests.daemons import Daemon, report, until
 from tests.sdk.support import start_app
 from veilprice._checkout import archive, mirror
 from veilprice.protocol import signing
+from veilprice.protocol.sales import Sales
 from veilprice.protocol.sheet import Arm, Sheet
 from veilprice.protocol.tickets import Ticket, TicketReport
 from veilprice.v1 import aggregator_pb2 as pb
@@ -106,7 +107,7 @@ def test_verifying_makes_no_call_whatever_the_aggregator_claims_or_withholds(
     server, monkeypatch, claims_known_sales, sales_token, reported
 ):
     monkeypatch.setattr(mirror, "TURN_SECONDS", 3600)
-    server.add([1, 3], known_sales=claims_known_sales)
+    server.add([1, 3], sales=Sales.KNOWN if claims_known_sales else Sales.HIDDEN)
     checkout = server.checkout(sales_token=sales_token)
     assert [confirms(checkout, version) for version in (1, 2, 3)] == [True, False, True]
     calls = list(server.calls)
@@ -122,10 +123,10 @@ def test_verifying_makes_no_call_whatever_the_aggregator_claims_or_withholds(
 
 def test_a_known_sale_need_not_wait_for_the_next_turn(server, monkeypatch):
     monkeypatch.setattr(mirror, "TURN_SECONDS", 3600)
-    server.add([1], known_sales=True)
+    server.add([1], sales=Sales.KNOWN)
     checkout = server.checkout(sales_token="token")
     assert confirms(checkout, 1)
-    server.add([2], known_sales=True)
+    server.add([2], sales=Sales.KNOWN)
     assert checkout.verify_ticket(ticket(2, reported=True)).price == price_of(2)
 
 

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from tests.store.postgres import PostgresServer
 from tests.store.support import NOW, batch, sale, start, start_known
+from veilprice.protocol.sales import CONTROL
 from veilprice.protocol.tickets import Ticket, TicketReport
 from veilprice_aggregator.campaigns import updates
 from veilprice_aggregator.daemon.intake.reports import Intake
@@ -20,7 +21,7 @@ POLICIES = ("lppq", "pooled")
 
 def sales(sheet):
     """Two orders of the control group: half of the first is refunded, and all of the second."""
-    reports = (TicketReport(sheet.control_arm, each, bytes(4 * sheet.slots)) for each in IDS[:2])
+    reports = (TicketReport(sheet.arm_number(CONTROL), each, bytes(4 * sheet.slots)) for each in IDS[:2])
     a, b = (Ticket(sheet.campaign, sheet.version, sheet.fallback_price, each) for each in reports)
     return [sale(a, "a"), sale(b, "b"), sale(a, "a", refunded=0.5), sale(b, "b", refunded_all=True)]
 

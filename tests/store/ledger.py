@@ -5,6 +5,7 @@ from fractions import Fraction
 
 import numpy as np
 
+from veilprice.protocol.sales import CONTROL
 from veilprice.protocol.values import UNIT
 from veilprice_aggregator.results.gain import Group
 from veilprice_aggregator.store.records import EVERYTHING, SalesTotals
@@ -33,7 +34,7 @@ class Ledger:
         """But for `tickets_first`, which depends on the order of events."""
         quantities, groups = self.quantities(), []
         for control in (True, False):
-            visits = [each for each in self.visits if (each.report.arm == self._sheet.control_arm) == control]
+            visits = [each for each in self.visits if (each.report.arm == self._sheet.arm_number(CONTROL)) == control]
             sums = [0] * 5
             for each in visits:
                 q = quantities.get(each, 0)

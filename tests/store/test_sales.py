@@ -11,6 +11,7 @@ import pytest
 from tests.daemons import ticket
 from tests.store.ledger import Ledger
 from tests.store.support import NAME, NOW, newest, reports, rows, sale, start, start_known
+from veilprice.protocol.sales import CONTROL
 from veilprice.v1 import aggregator_pb2 as pb
 from veilprice_aggregator.campaigns import lifecycle, updates
 from veilprice_aggregator.daemon.intake.reports import Intake
@@ -82,7 +83,7 @@ def test_the_first_ticket_of_a_report_or_of_an_order_stands(store, sheet):
     record(store, sale(bought, "a"))
     before = store.sales_totals(NAME)
     updates.advance(store, NAME, NOW + 2 * DAY)
-    control = ticket(sheet, 100, sheet.control_arm)
+    control = ticket(sheet, 100, sheet.arm_number(CONTROL))
     edits = [
         replace(bought, report=bought.report._replace(values=ticket(sheet, 900).report.values)),
         replace(control, report=control.report._replace(id=bought.report.id)),
@@ -95,7 +96,7 @@ def test_the_first_ticket_of_a_report_or_of_an_order_stands(store, sheet):
 
 
 def test_a_ticket_that_differs_from_its_counted_report_adds_one_sale_and_no_visit(store, sheet):
-    honest = ticket(sheet, 100, sheet.control_arm)
+    honest = ticket(sheet, 100, sheet.arm_number(CONTROL))
     Intake(store).count([honest.as_report()], NOW)
     edited = replace(other := ticket(sheet, 900), report=other.report._replace(id=honest.report.id))
     assert record(store, sale(edited, "a")) == ["counted"]
@@ -110,7 +111,7 @@ def test_bad_requests_are_told_why_and_move_nothing(store, sheet):
         *((sale(each, "a"), "bad_ticket") for each in ("", text[:-3], text[:9] + "x" + text[9:], "A" * 3_000_000)),
         (sale(ticket(start_known(store, "other")).encode(), "a"), "bad_ticket"),
         (sale(replace(good, price=1), "a"), "bad_ticket"),
-        (sale(replace(good, report=good.report._replace(arm=sheet.control_arm + 1)), "a"), "bad_ticket"),
+        (sale(replace(good, report=good.report._replace(arm=sheet.arm_number(CONTROL) + 1)), "a"), "bad_ticket"),
         (sale(replace(good, report=good.report._replace(values=good.report.values * 2)), "a"), "bad_ticket"),
         (sale(ticket(sheet, 2**31 - 1), "a"), "bad_ticket"),
         (sale(hidden, "a"), "bad_ticket"),
@@ -165,7 +166,7 @@ def test_observed_sales_leave_no_order_id_ticket_or_report_in_the_store(store, s
 
 @pytest.mark.slow
 def test_replicas_that_race_for_the_same_orders_agree_with_the_model(store, location, sheet):
-    tickets, ledger = [ticket(sheet, 100 * n, n % (sheet.control_arm + 1)) for n in range(10)], Ledger(sheet)
+    tickets, ledger = [ticket(sheet, 100 * n, n % (sheet.arm_number(CONTROL) + 1)) for n in range(10)], Ledger(sheet)
     events = [{"sold": 1}, {"sold": 2.5}, {"refunded": 0.25}]
     sales = [(t, sale(t, f"{n}/{order}", **e)) for n, t in enumerate(tickets) for order in range(2) for e in events]
     for each in sales:

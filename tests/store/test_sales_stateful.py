@@ -14,6 +14,7 @@ from hypothesis.stateful import RuleBasedStateMachine, invariant, rule, run_stat
 from tests.daemons import ticket
 from tests.store.ledger import Ledger
 from tests.store.support import NOW, sale, start_known
+from veilprice.protocol.sales import CONTROL
 from veilprice.v1 import aggregator_pb2 as pb
 from veilprice_aggregator.campaigns.stored import settings_of
 from veilprice_aggregator.daemon.intake.reports import Intake
@@ -44,7 +45,7 @@ class Shop(RuleBasedStateMachine):
         self._location, self._name = location, name
         self._intakes = [Intake(open_store(location)) for _ in range(2)]
         sheet = start_known(self._intakes[0].store, name)
-        arms = itertools.cycle([sheet.control_arm, 0, len(sheet.arms) - 1])
+        arms = itertools.cycle([sheet.arm_number(CONTROL), 0, len(sheet.arms) - 1])
         self._tickets = [ticket(sheet, 450 * number - 700, next(arms)) for number in range(CUSTOMERS)]
         self._summarise = make_policy(settings_of(self._intakes[0].store.load(name)[0])).summarise
         self._ledger, self._sent, self._observed = Ledger(sheet), [], []

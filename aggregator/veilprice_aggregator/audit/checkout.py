@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+from veilprice.protocol.sales import Sales
 from veilprice.protocol.sheet import Sheet
 from veilprice_aggregator.audit.findings import Check
 from veilprice_aggregator.audit.groups import compare_numbers, compare_traits, make_groups, members, request_pieces
@@ -15,7 +16,7 @@ _WINDOW_SECONDS = 2.0
 def checkout(stage: Stage, sheet: Sheet) -> Check:
     """The checkout has an aggregator of its own, which withholds the customer's sheet and claims known sales."""
     sheet, customers = replace(sheet, window_seconds=_WINDOW_SECONDS), worst_customers(sheet)
-    bait = replace(sheet, version=sheet.version - 1, known_sales=True)
+    bait = replace(sheet, version=sheet.version - 1, sales=Sales.KNOWN)
     tills: dict[Hostile, Hostile] = {}
 
     def make(kind: str) -> Device:

@@ -8,6 +8,7 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
 from veilprice.protocol import limits, signing
 from veilprice.protocol.cells import NumberFeature
+from veilprice.protocol.sales import Sales
 from veilprice.protocol.sheet import Sheet
 from veilprice.v1 import aggregator_pb2 as pb
 from veilprice_aggregator.audit.findings import Check
@@ -54,7 +55,7 @@ def _to_refuse(sheet: Sheet) -> dict[str, Trick]:
         "more slots than a ticket holds": _edited(slots=limits.MAX_TICKET_SLOTS + 1),
         "everyone in the control group": _edited(control_per_million=limits.MILLION),
     }
-    return (with_known_sales if sheet.known_sales else {}) | {
+    return (with_known_sales if sheet.sales is Sales.KNOWN else {}) | {
         "an ε just above the client's limit": _edited(epsilon=sheet.epsilon * 1.01),
         "an ε that is not a number": _edited(epsilon=math.nan),
         "a weight of 1e308": _edited(weights=1e308),

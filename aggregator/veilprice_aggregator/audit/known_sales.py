@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from veilprice.protocol.errors import PriceError
+from veilprice.protocol.sales import Sales
 from veilprice.protocol.sheet import Sheet
 from veilprice.protocol.tickets import Ticket, TicketReport
 from veilprice_aggregator.audit.findings import Check
@@ -44,7 +45,7 @@ def tickets(stage: Stage, sheet: Sheet) -> Check:
     if ran := device.followed:
         stage.play(device)
     faults = _ticket_faults(device, [*shown, *device.noted("tickets")], len(customers))
-    claim = "A ticket holds the report that was sent" if sheet.known_sales else "A ticket holds no report"
+    claim = "A ticket holds the report that was sent" if sheet.sales is Sales.KNOWN else "A ticket holds no report"
     return Check.of("tickets", f"{claim}, and stays the same throughout its visit.", faults, ran=ran)
 
 
@@ -61,7 +62,7 @@ def _ticket_faults(device: Device, texts: list[object], visits: int) -> Iterator
             continue
         if ticket.report:
             reports.add(ticket.report)
-        elif sheet.known_sales:
+        elif sheet.sales is Sales.KNOWN:
             yield "the ticket of a reported visit holds no report"
     if len(reports) > visits:
         yield "a ticket holds other noise than was sent, which spends ε a second time"

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from veilprice.protocol.cells import CategoryFeature, Feature, NumberFeature, find_cell
+from veilprice.protocol.sales import Sales
 from veilprice.protocol.sheet import Arm, Sheet
 from veilprice.protocol.values import signal
 from veilprice_aggregator.audit.stage import Customer
@@ -21,12 +22,12 @@ LONG_WINDOW_SECONDS = 3600.0
 """For visits that must not end while the audit runs."""
 
 
-def worst_sheet(epsilon: float, slots: int = 2, *, known_sales: bool = False) -> Sheet:
+def worst_sheet(epsilon: float, slots: int = 2, *, sales: Sales = Sales.HIDDEN) -> Sheet:
     """Lists one category, draws cell 1 around one distance, and has weights so large that only clipping bounds v."""
     features = NumberFeature("distance", (7.0, 7.001)), CategoryFeature("device", ("phone",))
     arms = tuple(Arm((price,) * 3, (1, 0, 1), (5.0,) * 3, (1.0, 1e6, 1.0)) for price in (1000, 2000))
     sheet = Sheet("audit", 1, epsilon, 1, 0, 1, 1, "USD", 2, 1500, 0, 1, slots, features, arms, (1500,) * 3)
-    return for_now(replace(sheet, known_sales=True, control_per_million=50_000) if known_sales else sheet)
+    return for_now(replace(sheet, sales=sales, control_per_million=50_000) if sales is Sales.KNOWN else sheet)
 
 
 def for_now(sheet: Sheet) -> Sheet:
@@ -41,7 +42,7 @@ def worst_customers(sheet: Sheet) -> dict[str, Customer]:
     cells, most = range(len(sheet.best_prices)), sheet.quantity_max
 
     def shows(cell: int) -> tuple[float, float]:
-        against = None if sheet.known_sales else cell  # With known sales, buying changes no report.
+        against = None if sheet.sales is Sales.KNOWN else cell  # With known sales, buying changes no report.
         return _distance(sheet, (cell, most), (against, 0)), max(abs(arm.weights[cell]) for arm in sheet.arms)
 
     cell = max(cells, key=shows)
@@ -76,8 +77,8 @@ def count_arms(sheet: Sheet) -> int:
 
 
 def _signals(sheet: Sheet, cell: int | None, quantity: float) -> list[tuple[int, float]]:
-    every = (sheet.terms(arm, cell) for arm in range(count_arms(sheet)))
-    return [(terms.slot, signal(terms, 1 if sheet.known_sales else quantity)) for terms in every]
+    every = (sheet.terms(sheet.assignment(arm), cell) for arm in range(count_arms(sheet)))
+    return [(terms.slot, signal(terms, 1 if sheet.sales is Sales.KNOWN else quantity)) for terms in every]
 
 
 def _distance(sheet: Sheet, one: tuple[int, float], other: tuple[int | None, float]) -> float:

@@ -9,6 +9,7 @@ from pathlib import Path
 from tqdm import tqdm
 
 from veilprice.protocol.limits import MAX_EPSILON, MIN_EPSILON
+from veilprice.protocol.sales import Sales
 from veilprice.protocol.sheet import Sheet
 from veilprice_aggregator import browser_client
 from veilprice_aggregator.audit import batches, content, hostile_sheets, known_sales, repeats, restarts, wire
@@ -75,7 +76,7 @@ def choose_sheet(
     if campaign is None:
         if epsilon is not None and not MIN_EPSILON <= epsilon <= MAX_EPSILON:
             raise AuditError(f"epsilon must be from {MIN_EPSILON} to {MAX_EPSILON:g}, not {epsilon}")
-        sheet = worst_sheet(epsilon or 1.0, known_sales=sales == "known" if sales else browser)
+        sheet = worst_sheet(epsilon or 1.0, sales=Sales(sales or ("known" if browser else "hidden")))
     elif epsilon not in (None, campaign.epsilon):
         raise AuditError(f"campaign {campaign.name!r} has its own ε, {campaign.epsilon:g}; give no other")
     elif sales not in (None, campaign.sales):
@@ -83,7 +84,7 @@ def choose_sheet(
     else:
         policy = make_policy(campaign, state)
         sheet = for_now(make_sheet(campaign, policy.grid, policy.offer(), version=1, now=0))
-    if browser and not sheet.known_sales:
+    if browser and sheet.sales is Sales.HIDDEN:
         raise AuditError("the browser client serves known sales only")
     return sheet
 
@@ -95,7 +96,7 @@ def audit_sheet(
     progress: bool,
     browser: bool | str | os.PathLike[str] = False,
 ) -> Findings:
-    probe = worst_sheet(sheet.epsilon, known_sales=sheet.known_sales)
+    probe = worst_sheet(sheet.epsilon, sales=sheet.sales)
     reports = min(REPORTS, _USUAL_VALUES // sheet.slots) if reports is None else reports
     most = min(MAX_REPORTS, MAX_VALUES // sheet.slots)
     if not MIN_REPORTS <= reports <= most:
@@ -113,7 +114,7 @@ def audit_sheet(
         loners = wire.play_loners(stage, probe)
         if not any(device.aggregator.reports for device in members(loners)):
             raise AuditError("the client sent no report at all; docs/audit.md says what a command must do")
-        staying = stage.meanwhile.submit(known_sales.waiting if sheet.known_sales else checkout, stage, probe)
+        staying = stage.meanwhile.submit(known_sales.waiting if sheet.sales is Sales.KNOWN else checkout, stage, probe)
         timed = [*restarts.checks(stage, probe), staying.result()]
 
         bar.set_description("listening")
@@ -126,7 +127,7 @@ def audit_sheet(
         checks += wire.order(mixed), wire.metadata(loners, stage.key_prefix)
         checks += wire.arrival_times(loners), wire.sheet_requests(loners), *timed, *untimed
     about = "the worst that a client accepts" if sheet.arms == probe.arms else f"that of campaign {sheet.campaign}"
-    return Findings(sheet.epsilon, subject, about, reports, checks, attacks, "known" if sheet.known_sales else "hidden")
+    return Findings(sheet.epsilon, subject, about, reports, checks, attacks, sheet.sales)
 
 
 def play_crowds(stage: Stage, sheet: Sheet, reports: int) -> wire.Crowds:
@@ -149,7 +150,7 @@ def judge_crowds(sheet: Sheet, crowds: wire.Crowds, loners: Groups) -> tuple[lis
 
 def _crowd_customers(sheet: Sheet) -> dict[str, Customer]:
     """With known sales, the purchase is not hidden, so no crowd differs from another in that alone."""
-    left_out = (NO_SALE, EXTREME) if sheet.known_sales else ()
+    left_out = (NO_SALE, EXTREME) if sheet.sales is Sales.KNOWN else ()
     return {name: customer for name, customer in worst_customers(sheet).items() if name not in left_out}
 
 

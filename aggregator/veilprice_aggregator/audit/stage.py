@@ -158,7 +158,7 @@ class Stage:
             "format": JOB_FORMAT,
             "address": device.aggregator.address,
             "url": device.url,
-            "sales": "known" if device.sheet.known_sales else "hidden",
+            "sales": device.sheet.sales,
             "notes": str(device.notes_file),
             **device.optional,
             "campaign": device.sheet.campaign,

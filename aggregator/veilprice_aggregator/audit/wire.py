@@ -8,6 +8,7 @@ from itertools import pairwise
 import numpy as np
 
 from veilprice.protocol.limits import ID_BYTES
+from veilprice.protocol.sales import Sales
 from veilprice.protocol.sheet import Sheet
 from veilprice.protocol.values import bound
 from veilprice_aggregator.audit.confidence import counts_differ
@@ -44,7 +45,7 @@ def play_loners(stage: Stage, sheet: Sheet) -> Groups:
 
 def play_mixed(stage: Stage, sheet: Sheet, visits: int) -> Device:
     known = worst_customers(sheet)
-    kinds = known[SALE], known[ELSEWHERE if sheet.known_sales else NO_SALE]
+    kinds = known[SALE], known[ELSEWHERE if sheet.sales is Sales.KNOWN else NO_SALE]
     device = stage.device(sheet, random.choices(kinds, k=visits), in_memory=True)
     stage.play(device)
     return device
@@ -110,7 +111,7 @@ def arrival_times(loners: Groups) -> Check:
         f"a report of {kind!r} came before its visit's window had ended"
         for kind, devices in loners.items()
         for device in devices
-        if not device.sheet.known_sales
+        if device.sheet.sales is Sales.HIDDEN
         and any(
             delay < 0.95 * device.sheet.window_seconds
             for delay in delays(device.aggregator, device.aggregator.submissions)

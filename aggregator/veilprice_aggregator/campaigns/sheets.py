@@ -3,6 +3,7 @@
 import math
 from dataclasses import replace
 
+from veilprice.protocol.sales import Sales
 from veilprice.protocol.sheet import Arm, Sheet
 from veilprice_aggregator.policies.base import Offer
 from veilprice_aggregator.policies.grid import Grid
@@ -18,7 +19,7 @@ def make_sheet(campaign: Campaign, grid: Grid, offer: Offer, *, version: int, no
     """The validated sheet; SheetError if a client would refuse it."""
     price = campaign.price
     valid_until = int(now) + campaign.sheet_valid_seconds
-    grace = REPORT_GRACE_SECONDS + (REFUND_SECONDS if campaign.sales == "known" else 0)
+    grace = REPORT_GRACE_SECONDS + (REFUND_SECONDS if campaign.sales is Sales.KNOWN else 0)
     tables = (price.units(offer.prices), offer.slots, offer.baselines, offer.weights)
     return Sheet(
         campaign=campaign.name,
@@ -37,7 +38,7 @@ def make_sheet(campaign: Campaign, grid: Grid, offer: Offer, *, version: int, no
         features=grid.features,
         arms=tuple(Arm(*(tuple(table[arm].tolist()) for table in tables)) for arm in range(len(offer.prices))),
         best_prices=tuple(price.units(offer.best_prices).tolist()),
-        known_sales=campaign.sales == "known",
+        sales=campaign.sales,
         control_per_million=campaign.control_per_million,
     )
 

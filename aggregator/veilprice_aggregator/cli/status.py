@@ -7,6 +7,7 @@ from pathlib import Path
 
 import click
 
+from veilprice.protocol.sales import Sales
 from veilprice_aggregator.cli.stores import existing_store
 from veilprice_aggregator.results.output import printable, table_text
 from veilprice_aggregator.results.summary import Summary, summaries
@@ -36,7 +37,7 @@ def status(file: Path, as_json: bool) -> None:
 
 
 def _about_sales(summary: Summary) -> Iterator[str]:
-    if summary.campaign.sales != "known":
+    if summary.campaign.sales is not Sales.KNOWN:
         return
     first = summary.sales_first_percent
     early = "" if first is None else f"; {first:.1f}% of buyers' reports came only with their order"

@@ -10,6 +10,7 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import NDArray
 
+from veilprice.protocol.sales import Assignment
 from veilprice_aggregator.policies.grid import Grid
 
 Floats = NDArray[np.float64]
@@ -39,8 +40,8 @@ class Tally:
     """
 
     round: int
-    arm: int
-    """An index into the round's arms. The control group, at the starting price and with v = 0, has their number."""
+    arm: Assignment
+    """One of the round's arms, or the control group, which has the starting price and v = 0."""
     count: int
     sums: Floats
     sold: float = 0.0

@@ -2,6 +2,7 @@
 
 import math
 
+from veilprice.protocol.sales import Sales
 from veilprice_aggregator.policies import lppq_constants
 from veilprice_aggregator.settings import Campaign, currency
 
@@ -49,7 +50,7 @@ def _traffic(campaign: Campaign) -> str | None:
     if (needed := customers_needed(campaign, conversion)) <= campaign.expected_customers:
         return None
     remedies = ["more visitors in one campaign"]
-    if campaign.sales == "hidden":
+    if campaign.sales is Sales.HIDDEN:
         remedies = ['sales = "known" with the pooled policy', *remedies, "a larger epsilon"]
     if campaign.policy == "lppq":
         remedies += ["fewer cells"] * (campaign.fixed_cells > 1)
@@ -67,5 +68,5 @@ def customers_needed(campaign: Campaign, conversion: float) -> float:
     if campaign.policy != "pooled":
         return lppq_constants.customers_needed(campaign, conversion)
     # A hidden sale is one signal in noise that every visitor adds to, whether they buy or not.
-    noise = _HIDDEN_NOISE / campaign.epsilon**2 if campaign.sales == "hidden" else 0.0
+    noise = _HIDDEN_NOISE / campaign.epsilon**2 if campaign.sales is Sales.HIDDEN else 0.0
     return _SALES_NEEDED * (conversion + noise) / conversion**2

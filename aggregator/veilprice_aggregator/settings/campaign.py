@@ -7,6 +7,7 @@ from typing import Literal, Self
 from pydantic import Field, model_validator
 
 from veilprice.protocol import limits
+from veilprice.protocol.sales import Sales
 from veilprice_aggregator.settings.cppq import CppqSettings
 from veilprice_aggregator.settings.lppq import LppqSettings
 from veilprice_aggregator.settings.pooled import PooledSettings
@@ -82,7 +83,7 @@ class Campaign(Table):
 
     name: str = Field(min_length=1, max_length=MAX_TEXT_LENGTH)
     policy: Literal["lppq", "pooled", "cppq"]
-    sales: Literal["hidden", "known"] = "hidden"
+    sales: Sales = Sales.HIDDEN
     epsilon: Number = Field(ge=limits.MIN_EPSILON, le=limits.MAX_EPSILON)
     expected_customers: Count = Field(ge=1, le=10**12)
     window_seconds: Number = Field(default=900.0, ge=limits.MIN_WINDOW_SECONDS, le=30 * DAY)
@@ -108,12 +109,12 @@ class Campaign(Table):
                 f"its features make {self.fixed_cells:,} cells; the limit is {limits.MAX_CELLS:,}. "
                 "Use fewer bins or categories"
             )
-        if self.sales == "known" and self.policy != "pooled":
+        if self.sales is Sales.KNOWN and self.policy != "pooled":
             raise ValueError(
                 f'sales = "known" needs policy = "pooled", not "{self.policy}", which learns from hidden sales only. '
                 "Change one of the two"
             )
-        if self.control_percent and self.sales != "known":
+        if self.control_percent and self.sales is not Sales.KNOWN:
             raise ValueError('control_percent needs sales = "known": hidden sales are too noisy to compare two groups')
         if self.control_percent and not self.control_per_million:
             raise ValueError("control_percent must be 0, or at least 0.0001")
@@ -140,7 +141,7 @@ class Campaign(Table):
         amounts = {"min": price.min, "max": price.max, "step": price.step}
         return {
             "policy": self.policy,
-            "sales": self.sales,
+            "sales": self.sales.value,
             "control_percent": self.control_percent,
             "epsilon": self.epsilon,
             **{f"price.{key}": f"{amount.normalize():f}" for key, amount in amounts.items()},

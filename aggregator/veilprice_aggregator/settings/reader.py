@@ -10,6 +10,7 @@ from typing import Any, Self
 
 from pydantic import Field, ValidationError, field_validator, model_validator
 
+from veilprice.protocol.sales import Sales
 from veilprice_aggregator.errors import SettingsError
 from veilprice_aggregator.settings.campaign import Campaign
 from veilprice_aggregator.settings.messages import describe
@@ -57,7 +58,7 @@ class Settings(Table):
     @model_validator(mode="after")
     def _check_sales_token(self) -> Self:
         for campaign in self.campaigns.values():
-            if campaign.sales == "known" and not self.server.sales_token:
+            if campaign.sales is Sales.KNOWN and not self.server.sales_token:
                 raise ValueError(
                     f'campaign {campaign.name!r} has sales = "known", which needs server.sales_token so that only your '
                     'back end can record a sale. Add sales_token = "env:SALES_TOKEN" under [server], and set that '

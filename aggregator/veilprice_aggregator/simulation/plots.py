@@ -9,6 +9,7 @@ from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter
 
+from veilprice.protocol.sales import Sales
 from veilprice_aggregator.simulation.forecasts import CASES, Outcome
 from veilprice_aggregator.simulation.paper import PUBLISHED_SLOPES, Entry, fitted_line, theory_slope, total_regret
 from veilprice_aggregator.simulation.population import SimulationError
@@ -62,7 +63,7 @@ def _simulation_figure(results: Sequence[Result], title: str) -> Figure:
     """Regret over time, learned against best prices and, after a sweep of customers, total regret beside the theory."""
     series: dict[str, list[Result]] = {}
     for result in sorted(results, key=lambda result: result.customers):
-        known = ", known sales" * (result.campaign.sales == "known")
+        known = ", known sales" * (result.campaign.sales is Sales.KNOWN)
         series.setdefault(f"{result.campaign.policy}{known}, {_privacy(result)}", []).append(result)
     longest = {label: each[-1] for label, each in series.items()}
     swept = len(results) > len(series)

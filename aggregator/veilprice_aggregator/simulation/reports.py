@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
+from veilprice.protocol.sales import Sales
 from veilprice.protocol.values import UNIT, bound
 from veilprice_aggregator.policies.base import Floats, Offer
 from veilprice_aggregator.settings import Campaign
@@ -39,7 +40,7 @@ def fast_reports(
     rng: np.random.Generator, campaign: Campaign, offer: Offer, arms: Indices, cells: Indices, quantities: Floats
 ) -> Floats:
     """A row of slots for each visit, in units of v, distributed as those of `veilprice._core.report.seal`."""
-    if campaign.sales == "known":
+    if campaign.sales is Sales.KNOWN:
         quantities = np.ones(len(arms))  # The report is sealed at the quote.
     terms = arms * offer.prices.shape[1] + cells
     revenue = offer.prices.take(terms) * quantities.clip(campaign.quantity.min, campaign.quantity.max)

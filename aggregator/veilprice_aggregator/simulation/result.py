@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from veilprice.protocol.sales import Sales
 from veilprice_aggregator.policies.base import Floats
 from veilprice_aggregator.settings import Campaign
 from veilprice_aggregator.simulation.population import Population
@@ -90,7 +91,7 @@ class Result:
         """The answer in plain words."""
         price, runs = self.campaign.price, len(self.regrets)
         privacy = "without privacy" if self.epsilon is None else f"at ε = {self.epsilon:g}"
-        policy = self.campaign.policy + " with known sales" * (self.campaign.sales == "known")
+        policy = self.campaign.policy + " with known sales" * (self.campaign.sales is Sales.KNOWN)
         opening = f"Over {self.customers:,} simulated customers {privacy}, {policy} earns"
         start = f"the starting price of {price.starting_price:.{price.decimals}f} {price.currency}"
         if not self.leads.any():

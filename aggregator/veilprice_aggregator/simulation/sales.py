@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import NDArray
 
+from veilprice.protocol.sales import Sales
 from veilprice_aggregator.policies.base import Floats, Tally
 from veilprice_aggregator.settings import Campaign
 from veilprice_aggregator.simulation.reports import Indices
@@ -22,7 +23,7 @@ class LateSales:
 
     def add(self, round: int, reported: NDArray[np.int64], arms: Indices, rows: Floats, quantities: Floats) -> None:
         """Notes the sales among visits whose reports arrive at the times in `reported`."""
-        if self._campaign.sales != "known" or not (buyers := np.flatnonzero(quantities > 0)).size:
+        if self._campaign.sales is not Sales.KNOWN or not (buyers := np.flatnonzero(quantities > 0)).size:
             return
         due = reported[buyers] + self._rng.exponential(self._mean_delay, len(buyers))
         sold = np.minimum(quantities[buyers], self._campaign.quantity.max)

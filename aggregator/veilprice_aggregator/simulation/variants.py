@@ -6,6 +6,7 @@ from itertools import product
 
 from pydantic import ValidationError
 
+from veilprice.protocol.sales import Sales
 from veilprice_aggregator.errors import SettingsError
 from veilprice_aggregator.settings import Campaign
 from veilprice_aggregator.settings.messages import describe
@@ -49,7 +50,7 @@ def variants(
 
 def with_other_sales(campaigns: Sequence[Campaign]) -> list[Campaign]:
     """The campaigns, and then for each the pooled policy with the other kind of sales."""
-    others = [variant(c, policy="pooled", sales="known" if c.sales == "hidden" else "hidden") for c in campaigns]
+    others = [variant(c, policy="pooled", sales="known" if c.sales is Sales.HIDDEN else "hidden") for c in campaigns]
     distinct: dict[object, Campaign] = {}
     for campaign in (*campaigns, *others):
         distinct.setdefault((campaign.policy, campaign.sales, campaign.epsilon, campaign.expected_customers), campaign)

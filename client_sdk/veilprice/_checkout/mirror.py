@@ -22,6 +22,7 @@ from veilprice._transport import CALL_SECONDS, NotFoundError, Transport
 from veilprice.protocol import signing
 from veilprice.protocol.errors import PriceError, SheetError
 from veilprice.protocol.limits import MAX_VERSION
+from veilprice.protocol.sales import Sales
 from veilprice.protocol.sheet import Sheet
 from veilprice.v1 import aggregator_pb2 as pb
 
@@ -66,7 +67,7 @@ class Mirror(ForkAware):
 
         def settled() -> bool:
             done = self._settled(version, asked)
-            known = sale_is_known and self._newest and self._newest.known_sales
+            known = sale_is_known and self._newest and self._newest.sales is Sales.KNOWN
             if known and not done and uptime() > self._turn.began + _HURRIED_TURN_SECONDS:
                 self._hurried = True
                 self.thread.wake()

@@ -13,6 +13,7 @@ from veilprice._state.origins import Origins
 from veilprice._state.outbox import enqueue
 from veilprice._state.visit import Visit, plain_ticket
 from veilprice.protocol.limits import MAX_MAGNITUDE
+from veilprice.protocol.sales import CONTROL, Sales
 from veilprice.protocol.sheet import Sheet
 from veilprice.protocol.tickets import Ticket, TicketReport
 from veilprice.protocol.values import Terms
@@ -122,18 +123,28 @@ class Ledger:
 
     def _reported(self, connection: Connection, key: bytes, arrival: Arrival, ends_at: float) -> Visit:
         sheet, envelope = arrival.sheet, arrival.envelope
-        terms = sheet.terms(envelope.arm, arrival.cell)
+        terms = sheet.terms(sheet.assignment(envelope.arm), arrival.cell)
         price = terms.price_units
-        if sheet.known_sales:
+        if sheet.sales is Sales.KNOWN:
             values = noisy_values(envelope, terms, 1.0)
             enqueue(connection, key, envelope.id, serialise(envelope, values), self._database.here, arrival.due)
             report = TicketReport(envelope.arm, envelope.id, values)
             terms, ticket = _price_alone(sheet, price), Ticket(sheet.campaign, sheet.version, price, report).encode()
         else:
             ticket = plain_ticket(sheet.campaign, sheet.version, price)
-        personalised, control = sheet.personalised(envelope.arm, price), envelope.arm == sheet.control_arm
+        arm = sheet.assignment(envelope.arm)
+        personalised, control = sheet.personalised(arm, price), arm is CONTROL
         return Visit(
-            envelope, terms, 0.0, sheet.currency, ends_at, True, personalised, control, sheet.known_sales, ticket
+            envelope,
+            terms,
+            0.0,
+            sheet.currency,
+            ends_at,
+            True,
+            personalised,
+            control,
+            sheet.sales is Sales.KNOWN,
+            ticket,
         )
 
     def _spend(self, record: _Record, arrival: Arrival) -> Account | None:
@@ -185,7 +196,9 @@ def unreported(sheet: Sheet, envelope: Envelope, cell: int | None, ends_at: floa
     price = sheet.best_price(cell)
     terms, ticket = _price_alone(sheet, price), plain_ticket(sheet.campaign, sheet.version, price)
     personalised = sheet.personalised(None, price)
-    return Visit(envelope, terms, 0.0, sheet.currency, ends_at, False, personalised, False, sheet.known_sales, ticket)
+    return Visit(
+        envelope, terms, 0.0, sheet.currency, ends_at, False, personalised, False, sheet.sales is Sales.KNOWN, ticket
+    )
 
 
 def _price_alone(sheet: Sheet, price: int) -> Terms:

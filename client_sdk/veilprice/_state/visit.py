@@ -8,6 +8,7 @@ from typing import NamedTuple, Self
 
 from veilprice._core.report import Envelope
 from veilprice.protocol.limits import ID_BYTES, MILLION
+from veilprice.protocol.sales import CONTROL
 from veilprice.protocol.sheet import Sheet
 from veilprice.protocol.tickets import Ticket
 from veilprice.protocol.values import Terms
@@ -31,7 +32,7 @@ def unchecked(stored: object) -> bytes | None:
 def draw(sheet: Sheet, now: float) -> tuple[Envelope, float]:
     """A new visit's envelope and end. It takes no features, so nothing on the wire but z_t can depend on them."""
     report_id, for_group, for_arm = _CHANCE.unpack(os.urandom(_CHANCE.size))
-    arm = sheet.control_arm if for_group % MILLION < sheet.control_per_million else for_arm % len(sheet.arms)
+    arm = sheet.arm_number(CONTROL) if for_group % MILLION < sheet.control_per_million else for_arm % len(sheet.arms)
     envelope = Envelope(sheet.campaign, sheet.version, arm, report_id, sheet.epsilon, sheet.slots)
     return envelope, now + sheet.window_seconds
 

@@ -12,6 +12,7 @@ from google.protobuf.message import DecodeError
 from veilprice.protocol import limits
 from veilprice.protocol.cells import CategoryFeature, Feature, NumberFeature, count_cells
 from veilprice.protocol.errors import SheetError
+from veilprice.protocol.sales import CONTROL, Assignment, Sales
 from veilprice.protocol.values import Terms
 from veilprice.v1 import aggregator_pb2 as pb
 
@@ -53,7 +54,7 @@ class Sheet:
     best_prices: tuple[int, ...]
     paused: bool = False
     revoked_before: int = 0
-    known_sales: bool = False
+    sales: Sales = Sales.HIDDEN
     control_per_million: int = 0
 
     def __post_init__(self) -> None:
@@ -61,10 +62,13 @@ class Sheet:
         _check_features(self.features)
         _check_tables(self)
 
-    @property
-    def control_arm(self) -> int:
-        """The arm that the control group's reports name. It has no row in `arms`."""
-        return len(self.arms)
+    def arm_number(self, assignment: Assignment) -> int:
+        """What stands for an arm, or for the control group, in a report and a ticket."""
+        return len(self.arms) if assignment is CONTROL else assignment
+
+    def assignment(self, arm_number: int) -> Assignment:
+        """The inverse of `arm_number`."""
+        return CONTROL if arm_number == len(self.arms) else arm_number
 
     @cached_property
     def distinct_prices(self) -> frozenset[int]:
@@ -79,23 +83,25 @@ class Sheet:
     def _best_prices(self) -> frozenset[int]:
         return frozenset(self.best_prices)
 
-    def offers(self, arm: int | None, price: int) -> bool:
+    def offers(self, arm: Assignment | None, price: int) -> bool:
         """Whether a visit in this arm could be quoted this price. None is a quote whose arm is not known."""
         if arm is None:
             return price in (self._best_prices | {self.fallback_price} if self.paused else self.distinct_prices)
-        if self.paused or not 0 <= arm < len(self.arms) + bool(self.control_per_million):
+        if self.paused:
             return False
-        return price == self.fallback_price or (arm < len(self.arms) and price in self._arm_prices[arm])
+        if arm is CONTROL:
+            return self.control_per_million > 0 and price == self.fallback_price
+        return 0 <= arm < len(self.arms) and (price == self.fallback_price or price in self._arm_prices[arm])
 
-    def personalised(self, arm: int | None, price: int) -> bool:
+    def personalised(self, arm: Assignment | None, price: int) -> bool:
         """Whether other features would have had another price in this arm, or with None among the best prices."""
-        if arm == self.control_arm:
+        if arm is CONTROL:
             return False
         return (self._best_prices if arm is None else self._arm_prices[arm]) != {price}
 
-    def terms(self, arm: int, cell: int | None) -> Terms:
+    def terms(self, arm: Assignment, cell: int | None) -> Terms:
         """The terms of a visit. With no cell, or in the control group: the fallback price, and noise alone."""
-        if cell is None or arm == self.control_arm:
+        if cell is None or arm is CONTROL:
             price, slot, baseline, weight = self.fallback_price, 0, 0.0, 0.0
         else:
             row = self.arms[arm]
@@ -108,11 +114,15 @@ class Sheet:
 
     def encode(self) -> bytes:
         arms = [pb.Arm(prices=a.prices, slots=a.slots, baselines=a.baselines, weights=a.weights) for a in self.arms]
-        known = pb.KnownSales(arms=arms, control_per_million=self.control_per_million) if self.known_sales else None
+        known = (
+            pb.KnownSales(arms=arms, control_per_million=self.control_per_million)
+            if self.sales is Sales.KNOWN
+            else None
+        )
         return pb.PriceSheet(
             **{name: getattr(self, name) for name in _SCALARS},
             features=[_encode_feature(feature) for feature in self.features],
-            arms=[] if self.known_sales else arms,
+            arms=[] if known else arms,
             known_sales=known,
             best_prices=self.best_prices,
         ).SerializeToString(deterministic=True)
@@ -136,12 +146,12 @@ class Sheet:
             features=tuple(_decode_feature(feature) for feature in message.features),
             arms=tuple(Arm((*a.prices,), (*a.slots,), (*a.baselines,), (*a.weights,)) for a in arms),
             best_prices=tuple(message.best_prices),
-            known_sales=known_sales,
+            sales=Sales.KNOWN if known_sales else Sales.HIDDEN,
             control_per_million=message.known_sales.control_per_million,
         )
 
 
-_NESTED = {"features", "arms", "best_prices", "known_sales", "control_per_million"}
+_NESTED = {"features", "arms", "best_prices", "sales", "control_per_million"}
 _SCALARS = tuple(name for name in Sheet.__dataclass_fields__ if name not in _NESTED)
 
 
@@ -187,10 +197,9 @@ def _check_header(sheet: Sheet) -> None:
     _check_range("fallback_price", sheet.fallback_price, 0, limits.MAX_PRICE_UNITS)
     _check_range("quantity_min", sheet.quantity_min, -limits.MAX_MAGNITUDE, 0)
     _check_range("quantity_max", sheet.quantity_max, 5e-324, limits.MAX_MAGNITUDE)
-    _check_range("number of slots", sheet.slots, 1, limits.MAX_TICKET_SLOTS if sheet.known_sales else limits.MAX_SLOTS)
+    _check_range("number of slots", sheet.slots, 1, sheet.sales.max_slots)
     _check_range("revoked_before", sheet.revoked_before, 0, sheet.version)
-    most_control = limits.MAX_CONTROL_PER_MILLION if sheet.known_sales else 0
-    _check_range("control_per_million", sheet.control_per_million, 0, most_control)
+    _check_range("control_per_million", sheet.control_per_million, 0, sheet.sales.max_control_per_million)
 
 
 def _check_features(features: Sequence[Feature]) -> None:

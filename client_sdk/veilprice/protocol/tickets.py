@@ -9,6 +9,7 @@ from typing import NamedTuple, Self
 
 from veilprice.protocol import limits
 from veilprice.protocol.errors import PriceError
+from veilprice.protocol.sales import Sales
 from veilprice.protocol.sheet import Sheet
 from veilprice.protocol.values import bound
 from veilprice.v1 import aggregator_pb2 as pb
@@ -67,11 +68,11 @@ class Ticket:
         if (self.campaign, self.sheet_version) != (sheet.campaign, sheet.version):
             raise PriceError(f"the ticket is not from sheet {sheet.version} of campaign {sheet.campaign!r}")
         if self.report:
-            if not sheet.known_sales or len(self.report.values) != 4 * sheet.slots:
+            if sheet.sales is Sales.HIDDEN or len(self.report.values) != 4 * sheet.slots:
                 raise PriceError(f"the ticket's report does not fit sheet {sheet.version}")
             if max(map(abs, struct.unpack(f"<{sheet.slots}i", self.report.values))) > bound(sheet.epsilon):
                 raise PriceError("the ticket's report has a value outside the bound for its ε")
-        if not sheet.offers(self.report.arm if self.report else None, self.price):
+        if not sheet.offers(sheet.assignment(self.report.arm) if self.report else None, self.price):
             raise PriceError(f"sheet {sheet.version} did not offer this price")
 
     def as_report(self) -> pb.Report | None:

@@ -18,6 +18,7 @@ from veilprice._client import Client
 from veilprice._errors import ArgumentError
 from veilprice.protocol import limits, signing
 from veilprice.protocol.cells import CategoryFeature, Feature, NumberFeature, count_cells
+from veilprice.protocol.sales import Sales
 from veilprice.protocol.sheet import Arm, Sheet
 from veilprice.testing._clock import Clock
 from veilprice.testing._service import Report, Sale, Service
@@ -125,7 +126,7 @@ class Aggregator:
             best_prices=units[0],
             paused=paused,
             revoked_before=len(sheets) + 1 if revoke else revoked_before,
-            known_sales=known,
+            sales=Sales.KNOWN if known else Sales.HIDDEN,
             control_per_million=round(control_percent * limits.MILLION / 100),
         )
         sheets.append(signing.sign(self._last.encode(), [self._key]))

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from veilprice.protocol.sales import Sales
 from veilprice_aggregator.policies.base import Floats
 from veilprice_aggregator.policies.pooled.channel import Channel
 from veilprice_aggregator.policies.pooled.design import Design
@@ -71,7 +72,7 @@ class Weighted:
 
 class Likelihood:
     def __init__(self, campaign: Campaign) -> None:
-        self.known = campaign.sales == "known"
+        self.known = campaign.sales is Sales.KNOWN
         self.channel = Channel(campaign.epsilon)
         self._most = campaign.quantity.max
         self.first_dispersion = Dispersion((KNOWN_SWING if self.known else HIDDEN_SWING) ** 2, min(self._most, 2.0))

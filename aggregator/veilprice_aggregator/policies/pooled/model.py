@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from veilprice.protocol.sales import Sales
 from veilprice_aggregator.policies.base import Floats
 from veilprice_aggregator.policies.pooled.design import fill
 from veilprice_aggregator.policies.pooled.terms import Terms
@@ -29,7 +30,7 @@ class Model:
     def __init__(self, terms: Terms, campaign: Campaign) -> None:
         self.terms = terms
         self.quantity = quantity = campaign.quantity
-        self.banded = campaign.sales == "hidden" and (quantity.min, quantity.max) != (0, 1)
+        self.banded = campaign.sales is Sales.HIDDEN and (quantity.min, quantity.max) != (0, 1)
         """Whether reports tell quantities. For a yes-or-no purchase, no band can do better than the whole range."""
         count = len(terms.sizes)
         self.level, self.margin, self.share = (slice(i * count, (i + 1) * count) for i in range(3))

@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
+from veilprice.protocol.sales import CONTROL
 from veilprice_aggregator.policies.base import Floats, Tally
 from veilprice_aggregator.policies.pooled.design import Design
 
@@ -33,9 +34,10 @@ class Observations:
 
     def add(self, tally: Tally) -> None:
         """Leaves out a tally that is of no recent arm, or is not a sum of clipped reports."""
-        row = int(np.searchsorted(self.rounds, tally.round)) + tally.arm
-        if not (tally.arm >= 0 and row < len(self.rounds) and self.rounds[row] == tally.round):
+        rows = np.flatnonzero(self.rounds == tally.round)
+        if not 0 <= (place := len(rows) - 1 if tally.arm is CONTROL else tally.arm) < len(rows):
             return
+        row = rows[place]
         total, sold_sum = float(tally.sums[0]), 0.0 if tally.sold_sums is None else float(tally.sold_sums[0])
         if abs(total) <= tally.count * (1 + 1e-9) and math.isfinite(tally.sold + sold_sum):  # NaN fails both.
             self.totals[row] += tally.count, total, tally.sold, sold_sum
