@@ -1,4 +1,4 @@
-"""The last release, taken from git, for tests that run it beside this checkout."""
+"""The releases, taken from git, for tests that run it beside this checkout."""
 
 import functools
 import io
@@ -10,12 +10,14 @@ from pathlib import Path
 
 import pytest
 
-COMMIT = "4465582"
+COMMITS = ("4465582", "65e38f0")
+"""Every release, the oldest first."""
+COMMIT = COMMITS[0]
 
 
 @functools.cache
-def _checkout():
-    command = ["git", "-C", Path(__file__).parents[1], "archive", COMMIT, "client_sdk", "aggregator"]
+def _checkout(commit):
+    command = ["git", "-C", Path(__file__).parents[1], "archive", commit, "client_sdk", "aggregator"]
     try:
         archive = subprocess.run(command, capture_output=True, check=True).stdout
     except (OSError, subprocess.CalledProcessError):
@@ -27,9 +29,9 @@ def _checkout():
     return folder
 
 
-def environment():
+def environment(commit=COMMIT):
     """The variables under which `sys.executable` imports the released packages. Without git's history, it skips."""
-    if (folder := _checkout()) is None:
-        pytest.skip(f"commit {COMMIT} is not in this checkout's history")
+    if (folder := _checkout(commit)) is None:
+        pytest.skip(f"commit {commit} is not in this checkout's history")
     paths = (str(Path(folder.name, part)) for part in ("client_sdk", "aggregator"))
     return os.environ | {"PYTHONPATH": os.pathsep.join(paths)}

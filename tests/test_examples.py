@@ -18,7 +18,7 @@ import pytest
 import veilprice
 from tests.daemons import Daemon, run, spare_port, status, until
 from veilprice import Client
-from veilprice.protocol.sheet import to_decimal
+from veilprice.protocol.price_list import to_decimal
 from veilprice_aggregator.audit import audit
 
 EXAMPLES = Path(__file__).parents[1] / "examples"

@@ -32,8 +32,9 @@ from veilprice._transport import Transport
 from veilprice.protocol import limits
 from veilprice.protocol.cells import find_cell
 from veilprice.protocol.errors import SheetError
+from veilprice.protocol.price_list import to_decimal
 from veilprice.protocol.sales import CONTROL, Sales
-from veilprice.protocol.sheet import Sheet, to_decimal
+from veilprice.protocol.sheet import Sheet
 
 _CENTURY = 36_525 * DAY
 _MAX_NAMES = 100

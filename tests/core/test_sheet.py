@@ -8,7 +8,8 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from tests import samples
 from veilprice import SheetError
 from veilprice.protocol import signing
-from veilprice.protocol.sheet import Sheet, to_decimal
+from veilprice.protocol.price_list import to_decimal
+from veilprice.protocol.sheet import Sheet
 from veilprice.v1 import aggregator_pb2 as pb
 
 SHEET = samples.sheet()

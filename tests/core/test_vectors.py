@@ -16,7 +16,7 @@ from veilprice._core import noise
 from veilprice._sheet_cache import Limits
 from veilprice.protocol import limits, signing
 from veilprice.protocol.cells import find_cell
-from veilprice.protocol.sheet import to_decimal
+from veilprice.protocol.price_list import to_decimal
 from veilprice.protocol.tickets import Ticket, TicketReport
 from veilprice.protocol.values import signal
 from veilprice.v1 import aggregator_pb2 as pb

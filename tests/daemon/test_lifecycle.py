@@ -11,7 +11,8 @@ import pytest
 from tests import released
 from tests.daemon.support import campaign, edit, settings
 from tests.daemons import report, run, status
-from veilprice.protocol.sheet import Sheet, to_decimal
+from veilprice.protocol.price_list import to_decimal
+from veilprice.protocol.sheet import Sheet
 from veilprice.v1 import aggregator_pb2 as pb
 from veilprice_aggregator import SettingsError, load_settings
 from veilprice_aggregator.campaigns import lifecycle, updates

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from tests import samples
 from tests.daemon.support import campaign, settings
 from tests.daemons import run
-from veilprice.protocol.sheet import to_decimal
+from veilprice.protocol.price_list import to_decimal
 from veilprice_aggregator import Campaign, SettingsError, load_settings
 from veilprice_aggregator.settings.price import PriceRange
 

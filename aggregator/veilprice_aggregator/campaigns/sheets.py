@@ -3,6 +3,7 @@
 import math
 from dataclasses import replace
 
+from veilprice.protocol.price_list import Item, PriceList
 from veilprice.protocol.sales import Sales
 from veilprice.protocol.sheet import Arm, Sheet
 from veilprice_aggregator.policies.base import Offer
@@ -12,7 +13,7 @@ from veilprice_aggregator.settings.campaign import DAY, Campaign
 REPORT_GRACE_SECONDS = 7 * DAY
 """How long after a sheet's last visit has ended its reports are still counted."""
 REFUND_SECONDS = 60 * DAY
-"""How much longer a sheet with known sales is kept, for refunds."""
+"""How much longer a sheet with known sales takes reports, which come with their sales."""
 
 
 def make_sheet(campaign: Campaign, grid: Grid, offer: Offer, *, version: int, now: float) -> Sheet:
@@ -40,7 +41,19 @@ def make_sheet(campaign: Campaign, grid: Grid, offer: Offer, *, version: int, no
         best_prices=tuple(price.units(offer.best_prices).tolist()),
         sales=campaign.sales,
         control_per_million=campaign.control_per_million,
+        price_list=_price_list(campaign),
+        price_epsilon=campaign.price_epsilon or 0.0,
     )
+
+
+def _price_list(campaign: Campaign) -> PriceList | None:
+    if not (campaign.listed_items and (levels := campaign.price.levels)):
+        return None
+    items = []
+    for name, item in campaign.listed_items.items():
+        decimals = -int(item.today.as_tuple().exponent)
+        items.append(Item(name, item.currency, decimals, tuple(int(each.scaleb(decimals)) for each in item.prices)))
+    return PriceList(tuple(int(level.scaleb(campaign.price.decimals)) for level in levels), tuple(items))
 
 
 def paused_sheet(sheet: Sheet, price: int) -> Sheet:

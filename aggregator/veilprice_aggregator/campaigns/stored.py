@@ -5,7 +5,7 @@ from decimal import Decimal
 
 from pydantic import ValidationError
 
-from veilprice.protocol.sheet import to_decimal
+from veilprice.protocol.price_list import to_decimal
 from veilprice_aggregator.errors import AggregatorError, SettingsError, StoreError
 from veilprice_aggregator.settings import Campaign
 from veilprice_aggregator.settings.messages import describe

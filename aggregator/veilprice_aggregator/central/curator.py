@@ -6,7 +6,7 @@ from decimal import Decimal
 import numpy as np
 
 from veilprice.protocol.cells import find_cell, finite_number
-from veilprice.protocol.sheet import to_decimal
+from veilprice.protocol.price_list import to_decimal
 from veilprice_aggregator.central.cppq import Cppq
 from veilprice_aggregator.central.noise import exact_laplace
 from veilprice_aggregator.errors import AggregatorError, SettingsError

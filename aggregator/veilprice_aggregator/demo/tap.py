@@ -31,6 +31,9 @@ class _Relay(AggregatorServicer):
     def RecordSale(self, request: pb.RecordSaleRequest, context: Any) -> pb.RecordSaleResponse:
         return self._daemon.RecordSale(request)
 
+    def VerifyTicket(self, request: pb.VerifyTicketRequest, context: Any) -> pb.VerifyTicketResponse:
+        return self._daemon.VerifyTicket(request)
+
 
 def overhear_a_sale(address: str, campaign: Campaign, features: Mapping[str, object]) -> tuple[Quote, pb.Report]:
     """One more customer buys, and their report reaches the daemon through a relay that keeps a copy."""

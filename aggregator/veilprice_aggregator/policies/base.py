@@ -45,9 +45,13 @@ class Tally:
     count: int
     sums: Floats
     sold: float = 0.0
-    """The change in the net quantity sold."""
+    """The change in the sum of the visits' weights, from `policies.weights`. At full price, a unit sold weighs 1."""
     sold_sums: Floats | None = None
     """The same, with each unit weighted by its buyer's row from `summarise`. None stands for zeros."""
+    sold_squares: float | None = None
+    """The change in the sum of the squares of the visits' weights. None if it is not known."""
+    price: float | None = None
+    """With private prices, the level that these buyers drew and paid. Otherwise it would tell their cell."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,7 +6,8 @@ from decimal import Decimal
 from functools import cached_property
 from typing import Any
 
-from veilprice.protocol.sheet import Sheet, to_decimal
+from veilprice.protocol.price_list import to_decimal
+from veilprice.protocol.sheet import Sheet
 from veilprice_aggregator.campaigns.sheets import make_sheet, paused_sheet
 from veilprice_aggregator.campaigns.stored import safe_price_of, settings_of
 from veilprice_aggregator.daemon.intake.outcomes import COUNTED, DUPLICATE

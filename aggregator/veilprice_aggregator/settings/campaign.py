@@ -4,11 +4,12 @@ import math
 from itertools import pairwise
 from typing import Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, PrivateAttr, model_validator
 
 from veilprice.protocol import limits
 from veilprice.protocol.sales import Sales
 from veilprice_aggregator.settings.cppq import CppqSettings
+from veilprice_aggregator.settings.items import ItemSettings, ListedItem, cost_share, list_items, reference_price
 from veilprice_aggregator.settings.lppq import LppqSettings
 from veilprice_aggregator.settings.pooled import PooledSettings
 from veilprice_aggregator.settings.price import PriceRange
@@ -16,6 +17,7 @@ from veilprice_aggregator.settings.table import Count, Number, Table
 
 DAY = 86_400
 MAX_TEXT_LENGTH = 200
+LIST_VALUE_DAYS = 30
 
 
 class QuantityRange(Table):
@@ -79,23 +81,29 @@ class FeatureSettings(Table):
 
 
 class Campaign(Table):
-    """One product being priced. `name` is its key in the file."""
+    """One product, or one list of items, being priced. `name` is its key in the file."""
 
     name: str = Field(min_length=1, max_length=MAX_TEXT_LENGTH)
     policy: Literal["lppq", "pooled", "cppq"]
     sales: Sales = Sales.HIDDEN
     epsilon: Number = Field(ge=limits.MIN_EPSILON, le=limits.MAX_EPSILON)
+    price_epsilon: Number | None = Field(default=None, ge=limits.MIN_EPSILON, le=limits.MAX_EPSILON)
     expected_customers: Count = Field(ge=1, le=10**12)
     window_seconds: Number = Field(default=900.0, ge=limits.MIN_WINDOW_SECONDS, le=30 * DAY)
     sheet_valid_seconds: Count = Field(default=7 * DAY, ge=2, le=365 * DAY)
     control_percent: Number = Field(default=0.0, ge=0, le=100 * limits.MAX_CONTROL_PER_MILLION // limits.MILLION)
+    value_days: Number | None = Field(default=None, gt=0, le=3650)
+    stop_loss_percent: Number | None = Field(default=None, ge=0, lt=100)
+    phase: Count = Field(default=1, ge=1, le=10**6)
     price: PriceRange
+    items: dict[str, ItemSettings] | None = None
     quantity: QuantityRange = QuantityRange()
     max_revenue: Number | None = Field(default=None, ge=1e-9)
     features: dict[str, FeatureSettings] = Field(default_factory=dict)
     lppq: LppqSettings = LppqSettings()
     pooled: PooledSettings = PooledSettings()
     cppq: CppqSettings = CppqSettings()
+    _listed_items: dict[str, ListedItem] = PrivateAttr(default_factory=dict)
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -118,7 +126,41 @@ class Campaign(Table):
             raise ValueError('control_percent needs sales = "known": hidden sales are too noisy to compare two groups')
         if self.control_percent and not self.control_per_million:
             raise ValueError("control_percent must be 0, or at least 0.0001")
+        for key in "price_epsilon", "value_days":
+            if getattr(self, key) is not None and self.sales is Sales.HIDDEN:
+                raise ValueError(f'{key} needs sales = "known": with hidden sales, no order reaches the daemon')
+        if self.stop_loss_percent is not None and not self.control_percent:
+            raise ValueError("stop_loss_percent needs a control group to measure the loss against; set control_percent")
+        if self.price_epsilon and not (self.price.levels or self.price.percent):
+            raise ValueError("price_epsilon draws from a few prices, so it needs price.levels, or a list of items")
+        if (self.items is None) != (self.price.percent is None):
+            raise ValueError("a list needs both its items and price.percent, such as [-20, -10, 0, 10, 20]")
+        if self.items is not None:
+            self._listed_items = list_items(self.items, self.price, self.sales)
+            items = list(self._listed_items.values())
+            reference = reference_price(items, self.price, self.sales)
+            self.__dict__["price"] = self.price.for_list(reference, cost_share(items))
         return self
+
+    @property
+    def listed_items(self) -> dict[str, ListedItem]:
+        """A list's items, in the order written; none for one product."""
+        return self._listed_items
+
+    @property
+    def value_seconds(self) -> float | None:
+        """How long after a quote its payments count. None: for as long as its sheet takes reports."""
+        days = self.value_days or (LIST_VALUE_DAYS if self.items and self.sales is Sales.KNOWN else None)
+        return days and days * DAY
+
+    @property
+    def weight_limit(self) -> float:
+        """The settings' own limit on a visit's quantity, for learning from known sales. Totals of money have none.
+
+        One unit is no fair default where a visit can renew, or buy any of several items.
+        """
+        unlimited = self.value_seconds and "max" not in self.quantity.model_fields_set
+        return math.inf if unlimited else self.quantity.max
 
     @property
     def control_per_million(self) -> int:
@@ -136,7 +178,7 @@ class Campaign(Table):
         return min(float(margin) * max(-self.quantity.min, self.quantity.max), self.max_revenue or math.inf)
 
     def identity(self) -> dict[str, object]:
-        """What gives stored reports their meaning, by key, as JSON values. It is fixed from the first report on."""
+        """What gives stored reports their meaning, by key, as JSON values. Only a new phase may change it."""
         price = self.price
         amounts = {"min": price.min, "max": price.max, "step": price.step}
         return {
@@ -144,6 +186,9 @@ class Campaign(Table):
             "sales": self.sales.value,
             "control_percent": self.control_percent,
             "epsilon": self.epsilon,
+            "price_epsilon": self.price_epsilon,
+            "value_days": self.value_seconds and self.value_seconds / DAY,
+            "items": self.items is not None,
             **{f"price.{key}": f"{amount.normalize():f}" for key, amount in amounts.items()},
             "price.levels": price.levels and [f"{level.normalize():f}" for level in price.levels],
             "price.currency": price.currency,

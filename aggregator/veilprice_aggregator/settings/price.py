@@ -1,9 +1,9 @@
-"""A campaign's allowed prices: a range in even steps, or a ladder of levels."""
+"""A campaign's allowed prices: a range in even steps, a ladder of levels, or the levels of a list."""
 
 from decimal import Decimal
 from functools import lru_cache
 from itertools import pairwise
-from typing import Any, Self
+from typing import Annotated, Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -16,14 +16,16 @@ from pydantic import (
 )
 
 from veilprice.protocol import limits
-from veilprice.protocol.sheet import to_decimal
-from veilprice_aggregator.settings.currency import minor_decimals
-from veilprice_aggregator.settings.table import Money, Table
+from veilprice.protocol.price_list import to_decimal
+from veilprice_aggregator.settings.currency import CENT, minor_decimals
+from veilprice_aggregator.settings.table import Money, Percent, Table
 
 MAX_LEVELS = 1000
 
-_CENT = Decimal("0.01")
 _RANGE_KEYS = ("min", "max", "step")
+_ONE_PRICE_KEYS = (*_RANGE_KEYS, "levels", "start", "unit_cost")
+_LARGEST_COST = Decimal("0.8")
+"""Of a list's lowest level. An order's quantity is its profit over the level's margin, which must stay well above 0."""
 
 
 @lru_cache
@@ -32,19 +34,45 @@ def decimals_of(*amounts: Decimal) -> int:
     return max(0, *(-int(amount.normalize().as_tuple().exponent) for amount in amounts))
 
 
+def quoted_decimals(currency: str, exact: int, highest: Decimal) -> int:
+    """The decimal places of a quote: at least the currency's, wherever 15 digits hold them."""
+    shown = minor_decimals(currency) or 0
+    return max(exact, shown if highest.scaleb(shown) <= limits.MAX_PRICE_UNITS else 0)
+
+
 class PriceRange(Table):
     """The allowed prices are min, min + step, min + 2 step and so on, up to max; or else `levels`.
 
-    With levels, `min` and `max` are the outer ones, and `step` is the narrowest gap between two.
+    With levels, `min` and `max` are the outer ones, and `step` is the narrowest gap between two. A list gives
+    `percent` instead. Its levels are then `reference` moved by each percentage, so that to a policy it is one product.
     """
 
     min: Money = Decimal(0)
     max: Money = Decimal(0)
-    step: Money = Field(default=_CENT, gt=0)
+    step: Money = Field(default=CENT, gt=0)
     levels: tuple[Money, ...] | None = None
     currency: str = Field(default="USD", min_length=1, max_length=limits.MAX_CURRENCY_LENGTH)
     start: Money | None = None
     unit_cost: Money = Decimal(0)
+    percent: tuple[Percent, ...] | None = None
+    reference: Money | None = Field(default=None, gt=0)
+    rates: dict[str, Annotated[Money, Field(gt=0)]] = Field(default_factory=dict)
+
+    @field_validator("percent")
+    @classmethod
+    def _check_percent(cls, percent: tuple[Decimal, ...] | None) -> tuple[Decimal, ...] | None:
+        if percent is not None and not 2 <= len(set(percent)) == len(percent) <= limits.MAX_LIST_LEVELS:
+            raise ValueError(f"must list from 2 to {limits.MAX_LIST_LEVELS} percentages, and none twice")
+        if percent is not None and 0 not in percent:
+            raise ValueError("must include 0, which is today's list")
+        return percent
+
+    @field_validator("rates")
+    @classmethod
+    def _in_capitals(cls, rates: dict[str, Decimal]) -> dict[str, Decimal]:
+        if len(capitals := {currency.upper(): rate for currency, rate in rates.items()}) < len(rates):
+            raise ValueError("lists a currency twice")
+        return capitals
 
     @field_validator("levels")
     @classmethod
@@ -59,6 +87,14 @@ class PriceRange(Table):
     def _check(self) -> Self:
         if not self.currency.isprintable():
             raise ValueError("currency must be printable text")
+        if self.rates.get(self.currency.upper(), 1) != 1:
+            raise ValueError(f"rates count other currencies in {self.currency}; remove {self.currency} itself")
+        if self.percent:
+            if given := [key for key in _ONE_PRICE_KEYS if key in self.model_fields_set]:
+                raise ValueError(f"with percent, each item has its own price and cost; remove {' and '.join(given)}")
+            return self  # The campaign completes it from its items, with `for_list`.
+        if self.reference is not None:
+            raise ValueError("reference is for a list, which gives percent")
         # Written past the frozen model, and left out of the keys that were set, so that stored settings omit them.
         self.__dict__.update(self._from_levels(self.levels) if self.levels else self._from_range())
         if self.min >= self.max:
@@ -78,6 +114,21 @@ class PriceRange(Table):
             raise ValueError("with a unit_cost, min must be above 0: a report cannot measure a free sale's loss")
         return self
 
+    def for_list(self, reference: Decimal, cost_share: Decimal) -> Self:
+        """The list as one product, which costs `reference` today unless the settings give another."""
+        start = self.reference or reference
+        levels = tuple(start * factor for factor in self.factors)
+        if decimals_of(*levels) > limits.MAX_PRICE_DECIMALS or (
+            levels[-1].scaleb(decimals_of(*levels)) > limits.MAX_PRICE_UNITS
+        ):
+            raise ValueError("its prices have too many digits for these percentages; use whole percentages")
+        cost = min(cost_share * start, _LARGEST_COST * levels[0])
+        listed = self.model_copy()
+        listed.__dict__.update(
+            _ends(levels), levels=levels, start=start, unit_cost=round(cost, decimals_of(*levels) + 2)
+        )
+        return listed
+
     def _from_levels(self, levels: tuple[Decimal, ...]) -> dict[str, Decimal]:
         if given := [key for key in _RANGE_KEYS if key in self.model_fields_set]:
             raise ValueError(f"give either levels, or min and max with a step; remove levels or {' and '.join(given)}")
@@ -85,7 +136,7 @@ class PriceRange(Table):
         for level in levels:
             if most is not None and decimals_of(level) > most:
                 raise ValueError(f"levels in {self.currency} may have at most {most} decimal places, not {level}")
-        return {"min": levels[0], "max": levels[-1], "step": min(high - low for low, high in pairwise(levels))}
+        return _ends(levels)
 
     def _from_range(self) -> dict[str, Decimal]:
         if missing := [key for key in ("min", "max") if key not in self.model_fields_set]:
@@ -95,7 +146,7 @@ class PriceRange(Table):
         unit = Decimal(1).scaleb(-decimals)
         # A file whose own amounts do not fit the currency's unit must still load. `check` warns of it.
         fits = unit <= self.max - self.min and not ((self.start or self.min) - self.min) % unit
-        return {"step": unit if fits and self.max.scaleb(decimals) <= limits.MAX_PRICE_UNITS else _CENT}
+        return {"step": unit if fits and self.max.scaleb(decimals) <= limits.MAX_PRICE_UNITS else CENT}
 
     def _check_start(self, start: Decimal) -> None:
         if self.levels and not self.allows(start):
@@ -107,7 +158,17 @@ class PriceRange(Table):
 
     @model_serializer(mode="wrap")
     def _dump(self, dump: SerializerFunctionWrapHandler) -> dict[str, Any]:
-        return {key: value for key, value in dump(self).items() if not (self.levels and key in _RANGE_KEYS)}
+        derived = _ONE_PRICE_KEYS if self.percent else _RANGE_KEYS if self.levels else ()
+        return {key: value for key, value in dump(self).items() if key not in derived}
+
+    @property
+    def factors(self) -> tuple[Decimal, ...]:
+        """A list's levels as multiples of today's, from the lowest up."""
+        return tuple(1 + percent / 100 for percent in sorted(self.percent or ()))
+
+    def rate(self, currency: str) -> Decimal | None:
+        """What one unit of a currency counts as in the campaign's; None if the settings do not say."""
+        return Decimal(1) if currency.upper() == self.currency.upper() else self.rates.get(currency.upper())
 
     @property
     def exact_decimals(self) -> int:
@@ -116,9 +177,8 @@ class PriceRange(Table):
 
     @property
     def decimals(self) -> int:
-        """The decimal places of a quote: at least the currency's, wherever 15 digits hold them."""
-        shown = minor_decimals(self.currency) or 0
-        return max(self.exact_decimals, shown if self.max.scaleb(shown) <= limits.MAX_PRICE_UNITS else 0)
+        """Those of a sheet's prices."""
+        return quoted_decimals(self.currency, self.exact_decimals, self.max)
 
     @property
     def count(self) -> int:
@@ -183,3 +243,7 @@ class PriceRange(Table):
         else:
             units = int(self.min.scaleb(decimals)) + int(self.step.scaleb(decimals)) * numbers
         return units
+
+
+def _ends(levels: tuple[Decimal, ...]) -> dict[str, Decimal]:
+    return {"min": levels[0], "max": levels[-1], "step": min(high - low for low, high in pairwise(levels))}

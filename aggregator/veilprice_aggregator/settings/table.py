@@ -28,3 +28,4 @@ def _fits_a_sheet(value: float) -> float:
 Number = Annotated[float, Field(strict=True), AfterValidator(_fits_a_sheet)]
 Count = Annotated[int, Field(strict=True)]
 Money = Annotated[Decimal, BeforeValidator(_decimal_as_written), Field(ge=0, le=10**15)]
+Percent = Annotated[Decimal, BeforeValidator(_decimal_as_written), Field(ge=-99, le=10_000, decimal_places=2)]

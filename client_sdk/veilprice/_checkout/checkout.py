@@ -19,7 +19,8 @@ from veilprice._log import Warnings
 from veilprice._transport import CALL_SECONDS, TokenError, Transport
 from veilprice.protocol.errors import PriceError
 from veilprice.protocol.limits import MAX_ORDER_LENGTH, MAX_VERSION
-from veilprice.protocol.sheet import Sheet, to_decimal
+from veilprice.protocol.price_list import to_decimal
+from veilprice.protocol.sheet import Sheet
 from veilprice.protocol.tickets import Ticket
 from veilprice.v1 import aggregator_pb2 as pb
 

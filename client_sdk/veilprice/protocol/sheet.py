@@ -1,25 +1,21 @@
 """The price sheet, validated whole: once a Sheet exists, no customer can make a look-up in it fail."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from decimal import Decimal
 from functools import cached_property
 from itertools import pairwise
 from typing import Self
 
+from google.protobuf.internal.containers import RepeatedCompositeFieldContainer
 from google.protobuf.message import DecodeError
 
 from veilprice.protocol import limits
 from veilprice.protocol.cells import CategoryFeature, Feature, NumberFeature, count_cells
 from veilprice.protocol.errors import SheetError
+from veilprice.protocol.price_list import ItemPrice, PriceList, to_decimal
 from veilprice.protocol.sales import CONTROL, Assignment, Sales
 from veilprice.protocol.values import Terms
 from veilprice.v1 import aggregator_pb2 as pb
-
-
-def to_decimal(units: int, decimals: int) -> Decimal:
-    """A sheet's integer price in currency units; exact whatever the app's decimal context."""
-    return Decimal(f"{units}E-{decimals}")
 
 
 @dataclass(frozen=True)
@@ -56,11 +52,15 @@ class Sheet:
     revoked_before: int = 0
     sales: Sales = Sales.HIDDEN
     control_per_million: int = 0
+    price_list: PriceList | None = None
+    price_epsilon: float = 0.0
 
     def __post_init__(self) -> None:
         _check_header(self)
         _check_features(self.features)
         _check_tables(self)
+        if self.price_list:
+            _check_list(self, self.price_list)
 
     def arm_number(self, assignment: Assignment) -> int:
         """What stands for an arm, or for the control group, in a report and a ticket."""
@@ -112,20 +112,35 @@ class Sheet:
         """The price for a customer who sends no report."""
         return self.fallback_price if cell is None else self.best_prices[cell]
 
+    def items_at(self, price: int) -> Mapping[str, ItemPrice]:
+        """What each item costs at one of the sheet's prices. One product is a list of one, named after its campaign.
+
+        Callers share the result, and must not change it.
+        """
+        if (items := self._items_at.get(price)) is None:
+            if self.price_list:
+                items = self._items_at[price] = self.price_list.at(price)
+            else:
+                items = {self.campaign: ItemPrice(to_decimal(price, self.price_decimals), self.currency)}
+        return items
+
+    @cached_property
+    def _items_at(self) -> dict[int, Mapping[str, ItemPrice]]:
+        return {}
+
     def encode(self) -> bytes:
-        arms = [pb.Arm(prices=a.prices, slots=a.slots, baselines=a.baselines, weights=a.weights) for a in self.arms]
-        known = (
-            pb.KnownSales(arms=arms, control_per_million=self.control_per_million)
-            if self.sales is Sales.KNOWN
-            else None
-        )
-        return pb.PriceSheet(
+        message = pb.PriceSheet(
             **{name: getattr(self, name) for name in _SCALARS},
             features=[_encode_feature(feature) for feature in self.features],
-            arms=[] if known else arms,
-            known_sales=known,
             best_prices=self.best_prices,
-        ).SerializeToString(deterministic=True)
+            price_list=self.price_list.encode() if self.price_list else None,
+            format=2 if self.price_list or self.price_epsilon else 0,
+        )
+        if self.sales is Sales.KNOWN:
+            message.known_sales.SetInParent()
+            message.known_sales.control_per_million = self.control_per_million
+        _arms_in(message).extend(pb.Arm(**vars(arm)) for arm in self.arms)
+        return message.SerializeToString(deterministic=True)
 
     @classmethod
     def decode(cls, data: bytes) -> Self:
@@ -134,10 +149,12 @@ class Sheet:
             message = pb.PriceSheet.FromString(data)
         except (DecodeError, UnicodeDecodeError) as error:
             raise SheetError("the sheet is not a PriceSheet message") from error
-        known_sales = message.HasField("known_sales")
-        if known_sales and message.arms:
-            raise SheetError("the sheet has arms for both hidden and known sales")
-        arms = message.known_sales.arms if known_sales else message.arms
+        listed = message.HasField("price_list")
+        if message.format != (2 if listed or message.price_epsilon else 0):
+            raise SheetError(f"the sheet's format {message.format} does not fit its content, or needs a newer SDK")
+        arms = _arms_in(message)
+        if len(arms) < len(message.arms) + len(message.known_sales.arms) + len(message.format_2_arms):
+            raise SheetError("the sheet has arms for another format, or for the other kind of sales")
         # Counted first, so that a million empty arms cost nothing to refuse.
         _check_range("number of arms", len(arms), 0, limits.MAX_ARMS)
         _check_range("number of features", len(message.features), 0, limits.MAX_FEATURES)
@@ -146,13 +163,21 @@ class Sheet:
             features=tuple(_decode_feature(feature) for feature in message.features),
             arms=tuple(Arm((*a.prices,), (*a.slots,), (*a.baselines,), (*a.weights,)) for a in arms),
             best_prices=tuple(message.best_prices),
-            sales=Sales.KNOWN if known_sales else Sales.HIDDEN,
+            sales=Sales.KNOWN if message.HasField("known_sales") else Sales.HIDDEN,
             control_per_million=message.known_sales.control_per_million,
+            price_list=PriceList.decode(message.price_list) if listed else None,
         )
 
 
-_NESTED = {"features", "arms", "best_prices", "sales", "control_per_million"}
+_NESTED = {"features", "arms", "best_prices", "sales", "control_per_million", "price_list"}
 _SCALARS = tuple(name for name in Sheet.__dataclass_fields__ if name not in _NESTED)
+
+
+def _arms_in(message: pb.PriceSheet) -> "RepeatedCompositeFieldContainer[pb.Arm]":
+    """Each new meaning moved the arms, so that older clients find none and refuse the sheet."""
+    if message.format:
+        return message.format_2_arms
+    return message.known_sales.arms if message.HasField("known_sales") else message.arms
 
 
 def _encode_feature(feature: Feature) -> pb.Feature:
@@ -198,6 +223,10 @@ def _check_header(sheet: Sheet) -> None:
     _check_range("quantity_min", sheet.quantity_min, -limits.MAX_MAGNITUDE, 0)
     _check_range("quantity_max", sheet.quantity_max, 5e-324, limits.MAX_MAGNITUDE)
     _check_range("number of slots", sheet.slots, 1, sheet.sales.max_slots)
+    if sheet.price_epsilon:
+        _check_range("price_epsilon", sheet.price_epsilon, limits.MIN_EPSILON, limits.MAX_EPSILON)
+        if sheet.sales is Sales.HIDDEN:
+            raise SheetError("the sheet has a price_epsilon, which needs known sales")
     _check_range("revoked_before", sheet.revoked_before, 0, sheet.version)
     _check_range("control_per_million", sheet.control_per_million, 0, sheet.sales.max_control_per_million)
 
@@ -228,3 +257,10 @@ def _check_tables(sheet: Sheet) -> None:
         _check_each(f"slot in arm {index}", arm.slots, cells, 0, sheet.slots - 1)
         _check_each(f"baseline in arm {index}", arm.baselines, cells, -limits.MAX_MAGNITUDE, limits.MAX_MAGNITUDE)
         _check_each(f"weight in arm {index}", arm.weights, cells, -limits.MAX_MAGNITUDE, limits.MAX_MAGNITUDE)
+
+
+def _check_list(sheet: Sheet, price_list: PriceList) -> None:
+    if strays := sheet.distinct_prices.difference(price_list.levels):
+        raise SheetError(f"the sheet's price {min(strays)} is no level of its list")
+    if sheet.sales is Sales.HIDDEN and any(item.currency != sheet.currency for item in price_list.items):
+        raise SheetError("with hidden sales, every item must be in the sheet's currency")

@@ -13,7 +13,8 @@ import numpy as np
 from veilprice.protocol import signing
 from veilprice.protocol.errors import PriceError
 from veilprice.protocol.limits import MAX_MESSAGE_BYTES, MAX_ORDER_LENGTH
-from veilprice.protocol.sheet import Sheet, to_decimal
+from veilprice.protocol.price_list import to_decimal
+from veilprice.protocol.sheet import Sheet
 from veilprice.protocol.tickets import Ticket
 from veilprice.protocol.values import UNIT
 from veilprice.testing._clock import Clock
@@ -97,6 +98,9 @@ class Service(AggregatorServicer):
             for report in request.reports:
                 reply.receipts.add(fate=self._count(report))
         return reply
+
+    def VerifyTicket(self, request: pb.VerifyTicketRequest, context: Any) -> Any:
+        context.abort(grpc.StatusCode.UNIMPLEMENTED, "a Python checkout verifies tickets from the sheets")
 
     def RecordSale(self, request: pb.RecordSaleRequest, context: Any) -> pb.RecordSaleResponse:
         self._answer(context)

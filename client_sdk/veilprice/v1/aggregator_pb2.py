@@ -24,7 +24,7 @@ _sym_db = _symbol_database.Default()
 
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1dveilprice/v1/aggregator.proto\x12\x0cveilprice.v1\"O\n\x14GetPriceSheetRequest\x12\x10\n\x08\x63\x61mpaign\x18\x01 \x01(\t\x12\x14\n\x0cknown_digest\x18\x02 \x01(\x0c\x12\x0f\n\x07version\x18\x03 \x01(\x04\"A\n\x15GetPriceSheetResponse\x12(\n\x05sheet\x18\x01 \x01(\x0b\x32\x19.veilprice.v1.SignedSheet\"Y\n\x16ListPriceSheetsRequest\x12\x10\n\x08\x63\x61mpaign\x18\x01 \x01(\t\x12\x15\n\rafter_version\x18\x02 \x01(\x04\x12\x16\n\x0e\x62\x65\x66ore_version\x18\x03 \x01(\x04\"R\n\x17ListPriceSheetsResponse\x12)\n\x06sheets\x18\x01 \x03(\x0b\x32\x19.veilprice.v1.SignedSheet\x12\x0c\n\x04more\x18\x02 \x01(\x08\"I\n\x0bSignedSheet\x12\r\n\x05sheet\x18\x01 \x01(\x0c\x12+\n\nsignatures\x18\x02 \x03(\x0b\x32\x17.veilprice.v1.Signature\"2\n\tSignature\x12\x12\n\npublic_key\x18\x01 \x01(\x0c\x12\x11\n\tsignature\x18\x02 \x01(\x0c\"\xca\x03\n\nPriceSheet\x12\x10\n\x08\x63\x61mpaign\x18\x01 \x01(\t\x12\x0f\n\x07version\x18\x02 \x01(\x04\x12\x0f\n\x07\x65psilon\x18\x03 \x01(\x01\x12\x16\n\x0ewindow_seconds\x18\x04 \x01(\x01\x12\x11\n\tissued_at\x18\x05 \x01(\x03\x12\x13\n\x0bvalid_until\x18\x06 \x01(\x03\x12\x15\n\rreports_until\x18\x07 \x01(\x03\x12\x10\n\x08\x63urrency\x18\x08 \x01(\t\x12\x16\n\x0eprice_decimals\x18\t \x01(\r\x12\x16\n\x0e\x66\x61llback_price\x18\n \x01(\x04\x12\x14\n\x0cquantity_min\x18\x0b \x01(\x01\x12\x14\n\x0cquantity_max\x18\x0c \x01(\x01\x12\r\n\x05slots\x18\r \x01(\r\x12\'\n\x08\x66\x65\x61tures\x18\x0e \x03(\x0b\x32\x15.veilprice.v1.Feature\x12\x1f\n\x04\x61rms\x18\x0f \x03(\x0b\x32\x11.veilprice.v1.Arm\x12\x13\n\x0b\x62\x65st_prices\x18\x10 \x03(\x04\x12\x0e\n\x06paused\x18\x11 \x01(\x08\x12-\n\x0bknown_sales\x18\x12 \x01(\x0b\x32\x18.veilprice.v1.KnownSales\x12\x16\n\x0erevoked_before\x18\x13 \x01(\x04\"J\n\nKnownSales\x12\x1f\n\x04\x61rms\x18\x01 \x03(\x0b\x32\x11.veilprice.v1.Arm\x12\x1b\n\x13\x63ontrol_per_million\x18\x02 \x01(\r\"\x81\x01\n\x07\x46\x65\x61ture\x12\x0c\n\x04name\x18\x01 \x01(\t\x12-\n\x06number\x18\x02 \x01(\x0b\x32\x1b.veilprice.v1.NumberFeatureH\x00\x12\x31\n\x08\x63\x61tegory\x18\x03 \x01(\x0b\x32\x1d.veilprice.v1.CategoryFeatureH\x00\x42\x06\n\x04kind\"\x1e\n\rNumberFeature\x12\r\n\x05\x65\x64ges\x18\x01 \x03(\x01\"!\n\x0f\x43\x61tegoryFeature\x12\x0e\n\x06values\x18\x01 \x03(\t\"H\n\x03\x41rm\x12\x0e\n\x06prices\x18\x01 \x03(\x04\x12\r\n\x05slots\x18\x02 \x03(\r\x12\x11\n\tbaselines\x18\x03 \x03(\x01\x12\x0f\n\x07weights\x18\x04 \x03(\x01\"Z\n\x06Report\x12\x10\n\x08\x63\x61mpaign\x18\x01 \x01(\t\x12\x15\n\rsheet_version\x18\x02 \x01(\x06\x12\x0b\n\x03\x61rm\x18\x03 \x01(\x07\x12\n\n\x02id\x18\x04 \x01(\x0c\x12\x0e\n\x06values\x18\x05 \x01(\x0c\"=\n\x14SubmitReportsRequest\x12%\n\x07reports\x18\x01 \x03(\x0b\x32\x14.veilprice.v1.Report\"\xc9\x01\n\x15SubmitReportsResponse\x12\'\n\x08receipts\x18\x01 \x03(\x0b\x32\x15.veilprice.v1.Receipt\x12P\n\x0fnewest_versions\x18\x02 \x03(\x0b\x32\x37.veilprice.v1.SubmitReportsResponse.NewestVersionsEntry\x1a\x35\n\x13NewestVersionsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x04:\x02\x38\x01\";\n\x07Receipt\x12 \n\x04\x66\x61te\x18\x01 \x01(\x0e\x32\x12.veilprice.v1.Fate\x12\x0e\n\x06reason\x18\x02 \x01(\t\"\x89\x01\n\x11RecordSaleRequest\x12\x10\n\x08\x63\x61mpaign\x18\x01 \x01(\t\x12\x0e\n\x06ticket\x18\x02 \x01(\t\x12\r\n\x05order\x18\x03 \x01(\t\x12\x0e\n\x04sold\x18\x04 \x01(\x01H\x00\x12\x12\n\x08refunded\x18\x05 \x01(\x01H\x00\x12\x16\n\x0crefunded_all\x18\x06 \x01(\x08H\x00\x42\x07\n\x05\x65vent\"<\n\x12RecordSaleResponse\x12&\n\x07receipt\x18\x01 \x01(\x0b\x32\x15.veilprice.v1.Receipt*f\n\x04\x46\x61te\x12\x14\n\x10\x46\x41TE_UNSPECIFIED\x10\x00\x12\x10\n\x0c\x46\x41TE_COUNTED\x10\x01\x12\x12\n\x0e\x46\x41TE_DUPLICATE\x10\x02\x12\x10\n\x0c\x46\x41TE_EXPIRED\x10\x03\x12\x10\n\x0c\x46\x41TE_INVALID\x10\x04\x32\xf6\x02\n\nAggregator\x12]\n\rGetPriceSheet\x12\".veilprice.v1.GetPriceSheetRequest\x1a#.veilprice.v1.GetPriceSheetResponse\"\x03\x90\x02\x01\x12X\n\rSubmitReports\x12\".veilprice.v1.SubmitReportsRequest\x1a#.veilprice.v1.SubmitReportsResponse\x12^\n\x0fListPriceSheets\x12$.veilprice.v1.ListPriceSheetsRequest\x1a%.veilprice.v1.ListPriceSheetsResponse\x12O\n\nRecordSale\x12\x1f.veilprice.v1.RecordSaleRequest\x1a .veilprice.v1.RecordSaleResponseb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1dveilprice/v1/aggregator.proto\x12\x0cveilprice.v1\"O\n\x14GetPriceSheetRequest\x12\x10\n\x08\x63\x61mpaign\x18\x01 \x01(\t\x12\x14\n\x0cknown_digest\x18\x02 \x01(\x0c\x12\x0f\n\x07version\x18\x03 \x01(\x04\"A\n\x15GetPriceSheetResponse\x12(\n\x05sheet\x18\x01 \x01(\x0b\x32\x19.veilprice.v1.SignedSheet\"Y\n\x16ListPriceSheetsRequest\x12\x10\n\x08\x63\x61mpaign\x18\x01 \x01(\t\x12\x15\n\rafter_version\x18\x02 \x01(\x04\x12\x16\n\x0e\x62\x65\x66ore_version\x18\x03 \x01(\x04\"R\n\x17ListPriceSheetsResponse\x12)\n\x06sheets\x18\x01 \x03(\x0b\x32\x19.veilprice.v1.SignedSheet\x12\x0c\n\x04more\x18\x02 \x01(\x08\"I\n\x0bSignedSheet\x12\r\n\x05sheet\x18\x01 \x01(\x0c\x12+\n\nsignatures\x18\x02 \x03(\x0b\x32\x17.veilprice.v1.Signature\"2\n\tSignature\x12\x12\n\npublic_key\x18\x01 \x01(\x0c\x12\x11\n\tsignature\x18\x02 \x01(\x0c\"\xc8\x04\n\nPriceSheet\x12\x10\n\x08\x63\x61mpaign\x18\x01 \x01(\t\x12\x0f\n\x07version\x18\x02 \x01(\x04\x12\x0f\n\x07\x65psilon\x18\x03 \x01(\x01\x12\x16\n\x0ewindow_seconds\x18\x04 \x01(\x01\x12\x11\n\tissued_at\x18\x05 \x01(\x03\x12\x13\n\x0bvalid_until\x18\x06 \x01(\x03\x12\x15\n\rreports_until\x18\x07 \x01(\x03\x12\x10\n\x08\x63urrency\x18\x08 \x01(\t\x12\x16\n\x0eprice_decimals\x18\t \x01(\r\x12\x16\n\x0e\x66\x61llback_price\x18\n \x01(\x04\x12\x14\n\x0cquantity_min\x18\x0b \x01(\x01\x12\x14\n\x0cquantity_max\x18\x0c \x01(\x01\x12\r\n\x05slots\x18\r \x01(\r\x12\'\n\x08\x66\x65\x61tures\x18\x0e \x03(\x0b\x32\x15.veilprice.v1.Feature\x12\x1f\n\x04\x61rms\x18\x0f \x03(\x0b\x32\x11.veilprice.v1.Arm\x12\x13\n\x0b\x62\x65st_prices\x18\x10 \x03(\x04\x12\x0e\n\x06paused\x18\x11 \x01(\x08\x12-\n\x0bknown_sales\x18\x12 \x01(\x0b\x32\x18.veilprice.v1.KnownSales\x12\x16\n\x0erevoked_before\x18\x13 \x01(\x04\x12\x0e\n\x06\x66ormat\x18\x14 \x01(\r\x12(\n\rformat_2_arms\x18\x15 \x03(\x0b\x32\x11.veilprice.v1.Arm\x12+\n\nprice_list\x18\x16 \x01(\x0b\x32\x17.veilprice.v1.PriceList\x12\x15\n\rprice_epsilon\x18\x17 \x01(\x01\">\n\tPriceList\x12\x0e\n\x06levels\x18\x01 \x03(\x04\x12!\n\x05items\x18\x02 \x03(\x0b\x32\x12.veilprice.v1.Item\"N\n\x04Item\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x10\n\x08\x63urrency\x18\x02 \x01(\t\x12\x16\n\x0eprice_decimals\x18\x03 \x01(\r\x12\x0e\n\x06prices\x18\x04 \x03(\x04\"J\n\nKnownSales\x12\x1f\n\x04\x61rms\x18\x01 \x03(\x0b\x32\x11.veilprice.v1.Arm\x12\x1b\n\x13\x63ontrol_per_million\x18\x02 \x01(\r\"\x81\x01\n\x07\x46\x65\x61ture\x12\x0c\n\x04name\x18\x01 \x01(\t\x12-\n\x06number\x18\x02 \x01(\x0b\x32\x1b.veilprice.v1.NumberFeatureH\x00\x12\x31\n\x08\x63\x61tegory\x18\x03 \x01(\x0b\x32\x1d.veilprice.v1.CategoryFeatureH\x00\x42\x06\n\x04kind\"\x1e\n\rNumberFeature\x12\r\n\x05\x65\x64ges\x18\x01 \x03(\x01\"!\n\x0f\x43\x61tegoryFeature\x12\x0e\n\x06values\x18\x01 \x03(\t\"H\n\x03\x41rm\x12\x0e\n\x06prices\x18\x01 \x03(\x04\x12\r\n\x05slots\x18\x02 \x03(\r\x12\x11\n\tbaselines\x18\x03 \x03(\x01\x12\x0f\n\x07weights\x18\x04 \x03(\x01\"Z\n\x06Report\x12\x10\n\x08\x63\x61mpaign\x18\x01 \x01(\t\x12\x15\n\rsheet_version\x18\x02 \x01(\x06\x12\x0b\n\x03\x61rm\x18\x03 \x01(\x07\x12\n\n\x02id\x18\x04 \x01(\x0c\x12\x0e\n\x06values\x18\x05 \x01(\x0c\"=\n\x14SubmitReportsRequest\x12%\n\x07reports\x18\x01 \x03(\x0b\x32\x14.veilprice.v1.Report\"\xc9\x01\n\x15SubmitReportsResponse\x12\'\n\x08receipts\x18\x01 \x03(\x0b\x32\x15.veilprice.v1.Receipt\x12P\n\x0fnewest_versions\x18\x02 \x03(\x0b\x32\x37.veilprice.v1.SubmitReportsResponse.NewestVersionsEntry\x1a\x35\n\x13NewestVersionsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x04:\x02\x38\x01\";\n\x07Receipt\x12 \n\x04\x66\x61te\x18\x01 \x01(\x0e\x32\x12.veilprice.v1.Fate\x12\x0e\n\x06reason\x18\x02 \x01(\t\"\xce\x02\n\x11RecordSaleRequest\x12\x10\n\x08\x63\x61mpaign\x18\x01 \x01(\t\x12\x0e\n\x06ticket\x18\x02 \x01(\t\x12\r\n\x05order\x18\x03 \x01(\t\x12\x0e\n\x04sold\x18\x04 \x01(\x01H\x00\x12\x12\n\x08refunded\x18\x05 \x01(\x01H\x00\x12\x16\n\x0crefunded_all\x18\x06 \x01(\x08H\x00\x12\x17\n\rcancel_refund\x18\x07 \x01(\x08H\x00\x12\x39\n\x05items\x18\x08 \x03(\x0b\x32*.veilprice.v1.RecordSaleRequest.ItemsEntry\x12\x0e\n\x06\x61mount\x18\t \x01(\t\x12\x10\n\x08\x63urrency\x18\n \x01(\t\x12\x0e\n\x06refund\x18\x0b \x01(\t\x12\x0f\n\x07paid_at\x18\x0c \x01(\x03\x1a,\n\nItemsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x01:\x02\x38\x01\x42\x07\n\x05\x65vent\"7\n\x13VerifyTicketRequest\x12\x10\n\x08\x63\x61mpaign\x18\x01 \x01(\t\x12\x0e\n\x06ticket\x18\x02 \x01(\t\"\xbc\x01\n\x14VerifyTicketResponse\x12\r\n\x05price\x18\x01 \x01(\t\x12\x10\n\x08\x63urrency\x18\x02 \x01(\t\x12<\n\x05items\x18\x03 \x03(\x0b\x32-.veilprice.v1.VerifyTicketResponse.ItemsEntry\x1a\x45\n\nItemsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12&\n\x05value\x18\x02 \x01(\x0b\x32\x17.veilprice.v1.ItemPrice:\x02\x38\x01\",\n\tItemPrice\x12\r\n\x05price\x18\x01 \x01(\t\x12\x10\n\x08\x63urrency\x18\x02 \x01(\t\"<\n\x12RecordSaleResponse\x12&\n\x07receipt\x18\x01 \x01(\x0b\x32\x15.veilprice.v1.Receipt*f\n\x04\x46\x61te\x12\x14\n\x10\x46\x41TE_UNSPECIFIED\x10\x00\x12\x10\n\x0c\x46\x41TE_COUNTED\x10\x01\x12\x12\n\x0e\x46\x41TE_DUPLICATE\x10\x02\x12\x10\n\x0c\x46\x41TE_EXPIRED\x10\x03\x12\x10\n\x0c\x46\x41TE_INVALID\x10\x04\x32\xcd\x03\n\nAggregator\x12]\n\rGetPriceSheet\x12\".veilprice.v1.GetPriceSheetRequest\x1a#.veilprice.v1.GetPriceSheetResponse\"\x03\x90\x02\x01\x12X\n\rSubmitReports\x12\".veilprice.v1.SubmitReportsRequest\x1a#.veilprice.v1.SubmitReportsResponse\x12^\n\x0fListPriceSheets\x12$.veilprice.v1.ListPriceSheetsRequest\x1a%.veilprice.v1.ListPriceSheetsResponse\x12O\n\nRecordSale\x12\x1f.veilprice.v1.RecordSaleRequest\x1a .veilprice.v1.RecordSaleResponse\x12U\n\x0cVerifyTicket\x12!.veilprice.v1.VerifyTicketRequest\x1a\".veilprice.v1.VerifyTicketResponseb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -33,10 +33,14 @@ if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
   _globals['_SUBMITREPORTSRESPONSE_NEWESTVERSIONSENTRY']._loaded_options = None
   _globals['_SUBMITREPORTSRESPONSE_NEWESTVERSIONSENTRY']._serialized_options = b'8\001'
+  _globals['_RECORDSALEREQUEST_ITEMSENTRY']._loaded_options = None
+  _globals['_RECORDSALEREQUEST_ITEMSENTRY']._serialized_options = b'8\001'
+  _globals['_VERIFYTICKETRESPONSE_ITEMSENTRY']._loaded_options = None
+  _globals['_VERIFYTICKETRESPONSE_ITEMSENTRY']._serialized_options = b'8\001'
   _globals['_AGGREGATOR'].methods_by_name['GetPriceSheet']._loaded_options = None
   _globals['_AGGREGATOR'].methods_by_name['GetPriceSheet']._serialized_options = b'\220\002\001'
-  _globals['_FATE']._serialized_start=1929
-  _globals['_FATE']._serialized_end=2031
+  _globals['_FATE']._serialized_start=2690
+  _globals['_FATE']._serialized_end=2792
   _globals['_GETPRICESHEETREQUEST']._serialized_start=47
   _globals['_GETPRICESHEETREQUEST']._serialized_end=126
   _globals['_GETPRICESHEETRESPONSE']._serialized_start=128
@@ -50,31 +54,45 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_SIGNATURE']._serialized_start=445
   _globals['_SIGNATURE']._serialized_end=495
   _globals['_PRICESHEET']._serialized_start=498
-  _globals['_PRICESHEET']._serialized_end=956
-  _globals['_KNOWNSALES']._serialized_start=958
-  _globals['_KNOWNSALES']._serialized_end=1032
-  _globals['_FEATURE']._serialized_start=1035
-  _globals['_FEATURE']._serialized_end=1164
-  _globals['_NUMBERFEATURE']._serialized_start=1166
-  _globals['_NUMBERFEATURE']._serialized_end=1196
-  _globals['_CATEGORYFEATURE']._serialized_start=1198
-  _globals['_CATEGORYFEATURE']._serialized_end=1231
-  _globals['_ARM']._serialized_start=1233
-  _globals['_ARM']._serialized_end=1305
-  _globals['_REPORT']._serialized_start=1307
-  _globals['_REPORT']._serialized_end=1397
-  _globals['_SUBMITREPORTSREQUEST']._serialized_start=1399
-  _globals['_SUBMITREPORTSREQUEST']._serialized_end=1460
-  _globals['_SUBMITREPORTSRESPONSE']._serialized_start=1463
-  _globals['_SUBMITREPORTSRESPONSE']._serialized_end=1664
-  _globals['_SUBMITREPORTSRESPONSE_NEWESTVERSIONSENTRY']._serialized_start=1611
-  _globals['_SUBMITREPORTSRESPONSE_NEWESTVERSIONSENTRY']._serialized_end=1664
-  _globals['_RECEIPT']._serialized_start=1666
-  _globals['_RECEIPT']._serialized_end=1725
-  _globals['_RECORDSALEREQUEST']._serialized_start=1728
-  _globals['_RECORDSALEREQUEST']._serialized_end=1865
-  _globals['_RECORDSALERESPONSE']._serialized_start=1867
-  _globals['_RECORDSALERESPONSE']._serialized_end=1927
-  _globals['_AGGREGATOR']._serialized_start=2034
-  _globals['_AGGREGATOR']._serialized_end=2408
+  _globals['_PRICESHEET']._serialized_end=1082
+  _globals['_PRICELIST']._serialized_start=1084
+  _globals['_PRICELIST']._serialized_end=1146
+  _globals['_ITEM']._serialized_start=1148
+  _globals['_ITEM']._serialized_end=1226
+  _globals['_KNOWNSALES']._serialized_start=1228
+  _globals['_KNOWNSALES']._serialized_end=1302
+  _globals['_FEATURE']._serialized_start=1305
+  _globals['_FEATURE']._serialized_end=1434
+  _globals['_NUMBERFEATURE']._serialized_start=1436
+  _globals['_NUMBERFEATURE']._serialized_end=1466
+  _globals['_CATEGORYFEATURE']._serialized_start=1468
+  _globals['_CATEGORYFEATURE']._serialized_end=1501
+  _globals['_ARM']._serialized_start=1503
+  _globals['_ARM']._serialized_end=1575
+  _globals['_REPORT']._serialized_start=1577
+  _globals['_REPORT']._serialized_end=1667
+  _globals['_SUBMITREPORTSREQUEST']._serialized_start=1669
+  _globals['_SUBMITREPORTSREQUEST']._serialized_end=1730
+  _globals['_SUBMITREPORTSRESPONSE']._serialized_start=1733
+  _globals['_SUBMITREPORTSRESPONSE']._serialized_end=1934
+  _globals['_SUBMITREPORTSRESPONSE_NEWESTVERSIONSENTRY']._serialized_start=1881
+  _globals['_SUBMITREPORTSRESPONSE_NEWESTVERSIONSENTRY']._serialized_end=1934
+  _globals['_RECEIPT']._serialized_start=1936
+  _globals['_RECEIPT']._serialized_end=1995
+  _globals['_RECORDSALEREQUEST']._serialized_start=1998
+  _globals['_RECORDSALEREQUEST']._serialized_end=2332
+  _globals['_RECORDSALEREQUEST_ITEMSENTRY']._serialized_start=2279
+  _globals['_RECORDSALEREQUEST_ITEMSENTRY']._serialized_end=2323
+  _globals['_VERIFYTICKETREQUEST']._serialized_start=2334
+  _globals['_VERIFYTICKETREQUEST']._serialized_end=2389
+  _globals['_VERIFYTICKETRESPONSE']._serialized_start=2392
+  _globals['_VERIFYTICKETRESPONSE']._serialized_end=2580
+  _globals['_VERIFYTICKETRESPONSE_ITEMSENTRY']._serialized_start=2511
+  _globals['_VERIFYTICKETRESPONSE_ITEMSENTRY']._serialized_end=2580
+  _globals['_ITEMPRICE']._serialized_start=2582
+  _globals['_ITEMPRICE']._serialized_end=2626
+  _globals['_RECORDSALERESPONSE']._serialized_start=2628
+  _globals['_RECORDSALERESPONSE']._serialized_end=2688
+  _globals['_AGGREGATOR']._serialized_start=2795
+  _globals['_AGGREGATOR']._serialized_end=3256
 # @@protoc_insertion_point(module_scope)

@@ -212,6 +212,10 @@ class PriceSheet(google.protobuf.message.Message):
     PAUSED_FIELD_NUMBER: builtins.int
     KNOWN_SALES_FIELD_NUMBER: builtins.int
     REVOKED_BEFORE_FIELD_NUMBER: builtins.int
+    FORMAT_FIELD_NUMBER: builtins.int
+    FORMAT_2_ARMS_FIELD_NUMBER: builtins.int
+    PRICE_LIST_FIELD_NUMBER: builtins.int
+    PRICE_EPSILON_FIELD_NUMBER: builtins.int
     campaign: builtins.str
     """Must be the campaign that was asked for."""
     version: builtins.int
@@ -241,6 +245,15 @@ class PriceSheet(google.protobuf.message.Message):
     """While set, quote `best_prices`, start no report and spend no budget."""
     revoked_before: builtins.int
     """The seller no longer honours quotes from sheets of a lower version than this. At most `version`."""
+    format: builtins.int
+    """0 stands for format 1. A sheet with `price_list` or `price_epsilon` has format 2, and no other sheet does. Refuse
+    any other format.
+    """
+    price_epsilon: builtins.float
+    """0, or from 0.001 to 20: the privacy cost of one price, which needs known sales. The customer's price is then drawn
+    by randomised response from the distinct prices of their arm, or of `best_prices` in a pause. The report is still
+    made from the table's entry. docs/protocol.md gives the draw.
+    """
     @property
     def features(self) -> google.protobuf.internal.containers.RepeatedCompositeFieldContainer[global___Feature]:
         """At most 16, with distinct names. A cell's number is row-major: start at 0 and, for each feature in order,
@@ -260,6 +273,14 @@ class PriceSheet(google.protobuf.message.Message):
     @property
     def known_sales(self) -> global___KnownSales:
         """Present if the seller records the sales. Without it they are hidden in the reports."""
+
+    @property
+    def format_2_arms(self) -> google.protobuf.internal.containers.RepeatedCompositeFieldContainer[global___Arm]:
+        """With format 2 the arms stand here and nowhere else, so that a client of format 1 finds none and refuses the sheet."""
+
+    @property
+    def price_list(self) -> global___PriceList:
+        """Present if the sheet prices several items together. Every price elsewhere in the sheet is then one of its levels."""
 
     def __init__(
         self,
@@ -283,11 +304,73 @@ class PriceSheet(google.protobuf.message.Message):
         paused: builtins.bool = ...,
         known_sales: global___KnownSales | None = ...,
         revoked_before: builtins.int = ...,
+        format: builtins.int = ...,
+        format_2_arms: collections.abc.Iterable[global___Arm] | None = ...,
+        price_list: global___PriceList | None = ...,
+        price_epsilon: builtins.float = ...,
     ) -> None: ...
-    def HasField(self, field_name: typing.Literal["known_sales", b"known_sales"]) -> builtins.bool: ...
-    def ClearField(self, field_name: typing.Literal["arms", b"arms", "best_prices", b"best_prices", "campaign", b"campaign", "currency", b"currency", "epsilon", b"epsilon", "fallback_price", b"fallback_price", "features", b"features", "issued_at", b"issued_at", "known_sales", b"known_sales", "paused", b"paused", "price_decimals", b"price_decimals", "quantity_max", b"quantity_max", "quantity_min", b"quantity_min", "reports_until", b"reports_until", "revoked_before", b"revoked_before", "slots", b"slots", "valid_until", b"valid_until", "version", b"version", "window_seconds", b"window_seconds"]) -> None: ...
+    def HasField(self, field_name: typing.Literal["known_sales", b"known_sales", "price_list", b"price_list"]) -> builtins.bool: ...
+    def ClearField(self, field_name: typing.Literal["arms", b"arms", "best_prices", b"best_prices", "campaign", b"campaign", "currency", b"currency", "epsilon", b"epsilon", "fallback_price", b"fallback_price", "features", b"features", "format", b"format", "format_2_arms", b"format_2_arms", "issued_at", b"issued_at", "known_sales", b"known_sales", "paused", b"paused", "price_decimals", b"price_decimals", "price_epsilon", b"price_epsilon", "price_list", b"price_list", "quantity_max", b"quantity_max", "quantity_min", b"quantity_min", "reports_until", b"reports_until", "revoked_before", b"revoked_before", "slots", b"slots", "valid_until", b"valid_until", "version", b"version", "window_seconds", b"window_seconds"]) -> None: ...
 
 global___PriceSheet = PriceSheet
+
+@typing.final
+class PriceList(google.protobuf.message.Message):
+    """A level is one whole list of prices. It is named by a price that no customer sees, which stands in the arms, the
+    ticket and the report's formula where one product's price would. With hidden sales, every item is in the sheet's
+    currency, and a visit's quantity is its revenue over all items divided by its level.
+    """
+
+    DESCRIPTOR: google.protobuf.descriptor.Descriptor
+
+    LEVELS_FIELD_NUMBER: builtins.int
+    ITEMS_FIELD_NUMBER: builtins.int
+    @property
+    def levels(self) -> google.protobuf.internal.containers.RepeatedScalarFieldContainer[builtins.int]:
+        """From 1 to 50, above 0 and strictly ascending, in the sheet's units."""
+
+    @property
+    def items(self) -> google.protobuf.internal.containers.RepeatedCompositeFieldContainer[global___Item]:
+        """From 1 to 1,000, with distinct names."""
+
+    def __init__(
+        self,
+        *,
+        levels: collections.abc.Iterable[builtins.int] | None = ...,
+        items: collections.abc.Iterable[global___Item] | None = ...,
+    ) -> None: ...
+    def ClearField(self, field_name: typing.Literal["items", b"items", "levels", b"levels"]) -> None: ...
+
+global___PriceList = PriceList
+
+@typing.final
+class Item(google.protobuf.message.Message):
+    DESCRIPTOR: google.protobuf.descriptor.Descriptor
+
+    NAME_FIELD_NUMBER: builtins.int
+    CURRENCY_FIELD_NUMBER: builtins.int
+    PRICE_DECIMALS_FIELD_NUMBER: builtins.int
+    PRICES_FIELD_NUMBER: builtins.int
+    name: builtins.str
+    """From 1 to 200 printable characters."""
+    currency: builtins.str
+    """These two have the limits of the sheet's own."""
+    price_decimals: builtins.int
+    @property
+    def prices(self) -> google.protobuf.internal.containers.RepeatedScalarFieldContainer[builtins.int]:
+        """One for each level, in units of 10^-price_decimals, and at most 10^15."""
+
+    def __init__(
+        self,
+        *,
+        name: builtins.str = ...,
+        currency: builtins.str = ...,
+        price_decimals: builtins.int = ...,
+        prices: collections.abc.Iterable[builtins.int] | None = ...,
+    ) -> None: ...
+    def ClearField(self, field_name: typing.Literal["currency", b"currency", "name", b"name", "price_decimals", b"price_decimals", "prices", b"prices"]) -> None: ...
+
+global___Item = Item
 
 @typing.final
 class KnownSales(google.protobuf.message.Message):
@@ -548,7 +631,7 @@ class RecordSaleRequest(google.protobuf.message.Message):
       1 byte     the ticket's format: 1
       4 bytes    the CRC-32 (as in zlib) of the campaign's name in UTF-8
       8 bytes    the sheet's version
-      8 bytes    the price, in the sheet's units
+      8 bytes    the price, or a list's level, in the sheet's units
       then, only if the visit was reported and the sheet has known sales:
         1 byte     `Report.arm`
         16 bytes   `Report.id`
@@ -561,12 +644,34 @@ class RecordSaleRequest(google.protobuf.message.Message):
 
     DESCRIPTOR: google.protobuf.descriptor.Descriptor
 
+    @typing.final
+    class ItemsEntry(google.protobuf.message.Message):
+        DESCRIPTOR: google.protobuf.descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: builtins.int
+        VALUE_FIELD_NUMBER: builtins.int
+        key: builtins.str
+        value: builtins.float
+        def __init__(
+            self,
+            *,
+            key: builtins.str = ...,
+            value: builtins.float = ...,
+        ) -> None: ...
+        def ClearField(self, field_name: typing.Literal["key", b"key", "value", b"value"]) -> None: ...
+
     CAMPAIGN_FIELD_NUMBER: builtins.int
     TICKET_FIELD_NUMBER: builtins.int
     ORDER_FIELD_NUMBER: builtins.int
     SOLD_FIELD_NUMBER: builtins.int
     REFUNDED_FIELD_NUMBER: builtins.int
     REFUNDED_ALL_FIELD_NUMBER: builtins.int
+    CANCEL_REFUND_FIELD_NUMBER: builtins.int
+    ITEMS_FIELD_NUMBER: builtins.int
+    AMOUNT_FIELD_NUMBER: builtins.int
+    CURRENCY_FIELD_NUMBER: builtins.int
+    REFUND_FIELD_NUMBER: builtins.int
+    PAID_AT_FIELD_NUMBER: builtins.int
     campaign: builtins.str
     ticket: builtins.str
     """Never send a ticket that holds no report. The report is counted too, unless it has been already. The first ticket
@@ -575,10 +680,27 @@ class RecordSaleRequest(google.protobuf.message.Message):
     order: builtins.str
     """The seller's id for the order, of 1 to 1,000 characters. Only its hash is stored."""
     sold: builtins.float
+    """A sale of this many of the first item, unless `items` says what was sold."""
     refunded: builtins.float
     """The whole quantity refunded so far."""
     refunded_all: builtins.bool
     """Must be true: all of the order is refunded, whatever was sold."""
+    cancel_refund: builtins.bool
+    """Must be true: `refund` failed, or was a dispute that the seller won. It never counts again."""
+    amount: builtins.str
+    """Decimal text, such as "54.98", after discounts and without tax or shipping. For a sale, it is by default the items
+    at the ticket's prices. With `refund` it is that refund's own amount, and with `refunded` all refunded so far.
+    """
+    currency: builtins.str
+    """Of `amount`; by default that of the order's items."""
+    refund: builtins.str
+    """The seller's id for one refund or lost dispute, of up to 1,000 characters. Only its hash is stored."""
+    paid_at: builtins.int
+    """When a sale was paid; by default, now."""
+    @property
+    def items(self) -> google.protobuf.internal.containers.ScalarMap[builtins.str, builtins.float]:
+        """A sale's quantities, by the item's name."""
+
     def __init__(
         self,
         *,
@@ -588,12 +710,98 @@ class RecordSaleRequest(google.protobuf.message.Message):
         sold: builtins.float = ...,
         refunded: builtins.float = ...,
         refunded_all: builtins.bool = ...,
+        cancel_refund: builtins.bool = ...,
+        items: collections.abc.Mapping[builtins.str, builtins.float] | None = ...,
+        amount: builtins.str = ...,
+        currency: builtins.str = ...,
+        refund: builtins.str = ...,
+        paid_at: builtins.int = ...,
     ) -> None: ...
-    def HasField(self, field_name: typing.Literal["event", b"event", "refunded", b"refunded", "refunded_all", b"refunded_all", "sold", b"sold"]) -> builtins.bool: ...
-    def ClearField(self, field_name: typing.Literal["campaign", b"campaign", "event", b"event", "order", b"order", "refunded", b"refunded", "refunded_all", b"refunded_all", "sold", b"sold", "ticket", b"ticket"]) -> None: ...
-    def WhichOneof(self, oneof_group: typing.Literal["event", b"event"]) -> typing.Literal["sold", "refunded", "refunded_all"] | None: ...
+    def HasField(self, field_name: typing.Literal["cancel_refund", b"cancel_refund", "event", b"event", "refunded", b"refunded", "refunded_all", b"refunded_all", "sold", b"sold"]) -> builtins.bool: ...
+    def ClearField(self, field_name: typing.Literal["amount", b"amount", "campaign", b"campaign", "cancel_refund", b"cancel_refund", "currency", b"currency", "event", b"event", "items", b"items", "order", b"order", "paid_at", b"paid_at", "refund", b"refund", "refunded", b"refunded", "refunded_all", b"refunded_all", "sold", b"sold", "ticket", b"ticket"]) -> None: ...
+    def WhichOneof(self, oneof_group: typing.Literal["event", b"event"]) -> typing.Literal["sold", "refunded", "refunded_all", "cancel_refund"] | None: ...
 
 global___RecordSaleRequest = RecordSaleRequest
+
+@typing.final
+class VerifyTicketRequest(google.protobuf.message.Message):
+    DESCRIPTOR: google.protobuf.descriptor.Descriptor
+
+    CAMPAIGN_FIELD_NUMBER: builtins.int
+    TICKET_FIELD_NUMBER: builtins.int
+    campaign: builtins.str
+    ticket: builtins.str
+    def __init__(
+        self,
+        *,
+        campaign: builtins.str = ...,
+        ticket: builtins.str = ...,
+    ) -> None: ...
+    def ClearField(self, field_name: typing.Literal["campaign", b"campaign", "ticket", b"ticket"]) -> None: ...
+
+global___VerifyTicketRequest = VerifyTicketRequest
+
+@typing.final
+class VerifyTicketResponse(google.protobuf.message.Message):
+    DESCRIPTOR: google.protobuf.descriptor.Descriptor
+
+    @typing.final
+    class ItemsEntry(google.protobuf.message.Message):
+        DESCRIPTOR: google.protobuf.descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: builtins.int
+        VALUE_FIELD_NUMBER: builtins.int
+        key: builtins.str
+        @property
+        def value(self) -> global___ItemPrice: ...
+        def __init__(
+            self,
+            *,
+            key: builtins.str = ...,
+            value: global___ItemPrice | None = ...,
+        ) -> None: ...
+        def HasField(self, field_name: typing.Literal["value", b"value"]) -> builtins.bool: ...
+        def ClearField(self, field_name: typing.Literal["key", b"key", "value", b"value"]) -> None: ...
+
+    PRICE_FIELD_NUMBER: builtins.int
+    CURRENCY_FIELD_NUMBER: builtins.int
+    ITEMS_FIELD_NUMBER: builtins.int
+    price: builtins.str
+    """The first item's."""
+    currency: builtins.str
+    @property
+    def items(self) -> google.protobuf.internal.containers.MessageMap[builtins.str, global___ItemPrice]:
+        """By name. A campaign of one price has one item, which has the campaign's name."""
+
+    def __init__(
+        self,
+        *,
+        price: builtins.str = ...,
+        currency: builtins.str = ...,
+        items: collections.abc.Mapping[builtins.str, global___ItemPrice] | None = ...,
+    ) -> None: ...
+    def ClearField(self, field_name: typing.Literal["currency", b"currency", "items", b"items", "price", b"price"]) -> None: ...
+
+global___VerifyTicketResponse = VerifyTicketResponse
+
+@typing.final
+class ItemPrice(google.protobuf.message.Message):
+    DESCRIPTOR: google.protobuf.descriptor.Descriptor
+
+    PRICE_FIELD_NUMBER: builtins.int
+    CURRENCY_FIELD_NUMBER: builtins.int
+    price: builtins.str
+    """Decimal text, such as "29.00"."""
+    currency: builtins.str
+    def __init__(
+        self,
+        *,
+        price: builtins.str = ...,
+        currency: builtins.str = ...,
+    ) -> None: ...
+    def ClearField(self, field_name: typing.Literal["currency", b"currency", "price", b"price"]) -> None: ...
+
+global___ItemPrice = ItemPrice
 
 @typing.final
 class RecordSaleResponse(google.protobuf.message.Message):

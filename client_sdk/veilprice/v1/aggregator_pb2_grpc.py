@@ -56,6 +56,11 @@ class AggregatorStub(object):
                 request_serializer=veilprice_dot_v1_dot_aggregator__pb2.RecordSaleRequest.SerializeToString,
                 response_deserializer=veilprice_dot_v1_dot_aggregator__pb2.RecordSaleResponse.FromString,
                 _registered_method=True)
+        self.VerifyTicket = channel.unary_unary(
+                '/veilprice.v1.Aggregator/VerifyTicket',
+                request_serializer=veilprice_dot_v1_dot_aggregator__pb2.VerifyTicketRequest.SerializeToString,
+                response_deserializer=veilprice_dot_v1_dot_aggregator__pb2.VerifyTicketResponse.FromString,
+                _registered_method=True)
 
 
 class AggregatorServicer(object):
@@ -96,6 +101,15 @@ class AggregatorServicer(object):
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def VerifyTicket(self, request, context):
+        """Returns what to charge for a ticket, and stores and logs nothing. It needs the sales token, and is for known sales
+        alone: a call at the checkout would give a hidden sale away.
+        INVALID_ARGUMENT: the ticket is damaged, forged, revoked or expired, so ask the customer's side for a new quote.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
 
 def add_AggregatorServicer_to_server(servicer, server):
     rpc_method_handlers = {
@@ -118,6 +132,11 @@ def add_AggregatorServicer_to_server(servicer, server):
                     servicer.RecordSale,
                     request_deserializer=veilprice_dot_v1_dot_aggregator__pb2.RecordSaleRequest.FromString,
                     response_serializer=veilprice_dot_v1_dot_aggregator__pb2.RecordSaleResponse.SerializeToString,
+            ),
+            'VerifyTicket': grpc.unary_unary_rpc_method_handler(
+                    servicer.VerifyTicket,
+                    request_deserializer=veilprice_dot_v1_dot_aggregator__pb2.VerifyTicketRequest.FromString,
+                    response_serializer=veilprice_dot_v1_dot_aggregator__pb2.VerifyTicketResponse.SerializeToString,
             ),
     }
     generic_handler = grpc.method_handlers_generic_handler(
@@ -230,6 +249,33 @@ class Aggregator(object):
             '/veilprice.v1.Aggregator/RecordSale',
             veilprice_dot_v1_dot_aggregator__pb2.RecordSaleRequest.SerializeToString,
             veilprice_dot_v1_dot_aggregator__pb2.RecordSaleResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def VerifyTicket(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/veilprice.v1.Aggregator/VerifyTicket',
+            veilprice_dot_v1_dot_aggregator__pb2.VerifyTicketRequest.SerializeToString,
+            veilprice_dot_v1_dot_aggregator__pb2.VerifyTicketResponse.FromString,
             options,
             channel_credentials,
             insecure,

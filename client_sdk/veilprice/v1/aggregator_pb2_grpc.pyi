@@ -63,6 +63,15 @@ class AggregatorStub:
     token is also good for the two calls that fetch sheets. After any other error, send the same request again.
     """
 
+    VerifyTicket: grpc.UnaryUnaryMultiCallable[
+        veilprice.v1.aggregator_pb2.VerifyTicketRequest,
+        veilprice.v1.aggregator_pb2.VerifyTicketResponse,
+    ]
+    """Returns what to charge for a ticket, and stores and logs nothing. It needs the sales token, and is for known sales
+    alone: a call at the checkout would give a hidden sale away.
+    INVALID_ARGUMENT: the ticket is damaged, forged, revoked or expired, so ask the customer's side for a new quote.
+    """
+
 class AggregatorAsyncStub:
     """Where the operator requires an app token, calls carry the metadata `authorization: Bearer TOKEN`. A refusal for
     overload (RESOURCE_EXHAUSTED or UNAVAILABLE) may carry the trailer `retry-after-ms`; wait at least that long.
@@ -99,6 +108,15 @@ class AggregatorAsyncStub:
     """Records a sale or a refund in a campaign with known sales, and replies only after it is durable. It is for the
     seller's back end alone, and needs `authorization: Bearer SALES_TOKEN`, or else fails with UNAUTHENTICATED. That
     token is also good for the two calls that fetch sheets. After any other error, send the same request again.
+    """
+
+    VerifyTicket: grpc.aio.UnaryUnaryMultiCallable[
+        veilprice.v1.aggregator_pb2.VerifyTicketRequest,
+        veilprice.v1.aggregator_pb2.VerifyTicketResponse,
+    ]
+    """Returns what to charge for a ticket, and stores and logs nothing. It needs the sales token, and is for known sales
+    alone: a call at the checkout would give a hidden sale away.
+    INVALID_ARGUMENT: the ticket is damaged, forged, revoked or expired, so ask the customer's side for a new quote.
     """
 
 class AggregatorServicer(metaclass=abc.ABCMeta):
@@ -145,6 +163,17 @@ class AggregatorServicer(metaclass=abc.ABCMeta):
         """Records a sale or a refund in a campaign with known sales, and replies only after it is durable. It is for the
         seller's back end alone, and needs `authorization: Bearer SALES_TOKEN`, or else fails with UNAUTHENTICATED. That
         token is also good for the two calls that fetch sheets. After any other error, send the same request again.
+        """
+
+    @abc.abstractmethod
+    def VerifyTicket(
+        self,
+        request: veilprice.v1.aggregator_pb2.VerifyTicketRequest,
+        context: _ServicerContext,
+    ) -> typing.Union[veilprice.v1.aggregator_pb2.VerifyTicketResponse, collections.abc.Awaitable[veilprice.v1.aggregator_pb2.VerifyTicketResponse]]:
+        """Returns what to charge for a ticket, and stores and logs nothing. It needs the sales token, and is for known sales
+        alone: a call at the checkout would give a hidden sale away.
+        INVALID_ARGUMENT: the ticket is damaged, forged, revoked or expired, so ask the customer's side for a new quote.
         """
 
 def add_AggregatorServicer_to_server(servicer: AggregatorServicer, server: typing.Union[grpc.Server, grpc.aio.Server]) -> None: ...
