@@ -7,7 +7,7 @@ import pytest
 from tests.pooled.formats import FOLDER, sample_shop, shown
 from tests.pooled.support import Shop, deliver, same_offer
 from veilprice_aggregator.errors import StoreError
-from veilprice_aggregator.policies import make_policy
+from veilprice_aggregator.policies import FitError, make_policy
 from veilprice_aggregator.policies.base import Tally
 from veilprice_aggregator.policies.pooled import policy as pooled
 from veilprice_aggregator.policies.pooled.model import LINK, Surface
@@ -148,7 +148,8 @@ def test_a_failed_fit_keeps_the_last_good_offer_and_its_reports(fault, monkeypat
     offer, tallies, twin = shop.policy.offer(), shop.tallies(), make_policy(shop.campaign, shop.policy.dump())
     with monkeypatch.context() as patch:
         patch.setattr(*fault)
-        assert not deliver(shop.policy, tallies)
+        with pytest.raises(FitError):
+            deliver(shop.policy, tallies)
     assert same_offer(shop.policy.offer(), offer)
     assert shop.policy.wanted() > 0
 

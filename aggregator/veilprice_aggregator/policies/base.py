@@ -11,9 +11,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from veilprice.protocol.sales import Assignment
+from veilprice_aggregator.errors import AggregatorError
 from veilprice_aggregator.policies.grid import Grid
 
 Floats = NDArray[np.float64]
+
+
+class FitError(AggregatorError):
+    """An update failed numerically. The last offer stands, and the state, with its reports, is fit to be stored."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,6 +72,12 @@ class Estimates:
     gain_percent: tuple[float, float, float] | None = None
     """The gain of `prices` over the starting price, as (low, estimate, high); None if the policy cannot tell."""
     too_little_signal: bool = False
+    best_flat_price: float | None = None
+    """The one allowed price that would earn most from all customers; None if the policy cannot tell."""
+    personal_gain_percent: tuple[float, float, float] | None = None
+    """What `prices` earn over `best_flat_price`, as (low, estimate, high)."""
+    robot_cells: tuple[int, ...] = ()
+    """The cells that have lately held a crowd of visits that never buy."""
 
 
 class Policy(Protocol):
@@ -90,7 +101,10 @@ class Policy(Protocol):
         """How many more reports it needs before `update` can do anything; 0 when an update is due."""
 
     def update(self) -> bool:
-        """Learns from what was observed. True if that started a new round. Afterwards `wanted()` is above 0."""
+        """Learns from what was observed. True if that started a new round. Afterwards `wanted()` is above 0.
+
+        Raises FitError if the arithmetic fails. Any other error is a bug.
+        """
 
     def estimates(self) -> Estimates:
         """The best guesses and their uncertainty."""

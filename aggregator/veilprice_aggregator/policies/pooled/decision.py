@@ -79,7 +79,13 @@ def estimates(posterior: Posterior, prices: Floats, limits: Limits, *, with_gain
     surface, deviations = posterior.mode, posterior.log_best_deviations()
     gain, deviation = log_gain(posterior, prices, limits)
     low, middle, high = (100 * math.expm1(min(gain + z * deviation, 20)) for z in (-REACH, 0, REACH))
+    flat = limits.rungs[surface.earnings(surface.model.log_margins(limits.rungs)[:, None]).argmax()]
+    added, doubt = _log_gain(posterior, *surface.model.log_margins(np.stack([prices, np.full_like(prices, flat)])))
+    least, usual, most = (100 * math.expm1(min(added + z * doubt, 20)) for z in (-REACH, 0, REACH))
     return Estimates(
+        best_flat_price=float(flat) if with_gain else None,
+        personal_gain_percent=(least, usual, most) if with_gain else None,
+        robot_cells=surface.idle_cells,
         prices=prices,
         low=np.minimum(limits.prices(surface.log_best - REACH * deviations), prices),
         high=np.maximum(limits.prices(surface.log_best + REACH * deviations), prices),

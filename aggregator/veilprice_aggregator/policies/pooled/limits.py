@@ -101,5 +101,27 @@ class Limits:
         return np.clip(low, self.lowest, prices), np.maximum(high, prices)
 
 
+def cannot_experiment(campaign: Campaign) -> str | None:
+    """Why pooled can never leave the starting price, and what to change; None if the seller's limits allow a step."""
+    price, start = campaign.price, campaign.price.starting_price
+    others = [p for p in price.at(np.rint(price.position(start)) + np.array([-1, 1])).tolist() if p != start]
+    if campaign.policy != "pooled" or not others or not start:
+        return None
+    step = min(abs(other / start - 1) for other in others)
+    gap = min(max(other, start) / min(other, start) - 1 if other else math.inf for other in others)
+    needs = {"max_experiment_percent": step, "max_move_percent": step, "max_gap_percent": gap}
+    remedies = [
+        f"pooled.{key} from {limit:g} to {math.ceil(100 * need - 1e-9)} or more"
+        for key, need in needs.items()
+        if (limit := getattr(campaign.pooled, key)) is not None and limit < 100 * need - 1e-9 < math.inf
+    ]
+    if not remedies:
+        return None
+    return (
+        f"its limits allow no step from the starting price to the nearest other price, which is {step:.0%} away, so "
+        f"prices will never move. Raise {' and '.join(remedies)}, or allow prices that are closer together"
+    )
+
+
 def _ratio(percent: float | None) -> float | None:
     return None if percent is None else 1 + percent / 100

@@ -1,11 +1,13 @@
 """The pooled policy's rounds."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 
 import numpy as np
 
-from veilprice_aggregator.policies.base import Estimates, Floats, Offer, Tally
+from veilprice_aggregator.policies.base import Estimates, FitError, Floats, Offer, Tally
 from veilprice_aggregator.policies.grid import Grid
 from veilprice_aggregator.policies.pooled import decision
 from veilprice_aggregator.policies.pooled.averaging import averaged
@@ -39,13 +41,21 @@ AFTER = 0.3
 """The fewest customers still to come that the policy plans for, as a share of those seen."""
 DRIFT = 0.001
 """The share of a shift's variance by which a round discounts the observations that are no longer kept whole."""
-_FAILURES = (ArithmeticError, ValueError, np.linalg.LinAlgError)
+_FAILURES = (FloatingPointError, OverflowError, np.linalg.LinAlgError)
+
+
+@contextmanager
+def _numerical_failures() -> Iterator[None]:
+    try:
+        yield
+    except _FAILURES as error:
+        raise FitError(f"the pooled policy could not fit its model ({error})") from error
 
 
 class Pooled:
     """Fits one model to the reports of all cells and rounds, and measures next what it would pay most to know."""
 
-    def __init__(self, campaign: Campaign, state: bytes | None = None) -> None:
+    def __init__(self, campaign: Campaign, state: bytes | None = None, *, new_phase: bool = False) -> None:
         saved = None if state is None else Saved(state)
         self._campaign = campaign
         self.grid = first_grid(campaign) if saved is None else Grid(campaign, saved["bins"].tolist())
@@ -57,8 +67,14 @@ class Pooled:
             self._state = self._first_round()
             return
         self._state = saved.state(model, self._prior, self._likelihood.first_dispersion)
-        if saved["unit_cost"] != model.unit_cost:
-            self._state = self._with_new_cost()
+        with _numerical_failures():
+            if new_phase:
+                best = self._limits.prices(model.log_margins(self._state.best))
+                self._state = replace(self._state, best=best)
+            if saved["unit_cost"] != model.unit_cost:
+                self._state = self._with_new_cost()
+            elif new_phase:
+                self._state = self._next_round(self._closed())
 
     def offer(self) -> Offer:
         state = self._state
@@ -98,11 +114,8 @@ class Pooled:
         if self.wanted():
             return False
         self._state = self._closed()
-        try:
+        with _numerical_failures():
             self._state = self._next_round(self._state)
-        except _FAILURES:
-            # The last good offer stands, and its reports go on adding up for the next try.
-            return False
         return True
 
     def estimates(self) -> Estimates:
