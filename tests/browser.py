@@ -1,4 +1,4 @@
-"""Opens a page in headless Chromium."""
+"""Opens a page in headless Chromium or Firefox."""
 
 import os
 import shutil
@@ -10,6 +10,10 @@ import pytest
 
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
 needs_browser = pytest.mark.skipif(CHROMIUM is None, reason="Chromium is not installed")
+FIREFOX = shutil.which("firefox-esr") or shutil.which("firefox")
+needs_firefox = pytest.mark.skipif(FIREFOX is None, reason="Firefox is not installed")
+BROWSERS = [pytest.param("chromium", marks=needs_browser), pytest.param("firefox", marks=needs_firefox)]
+"""The parameters of a fixture that calls `launch`."""
 
 FLAGS = (
     *("--disable-gpu", "--disable-quic", "--no-first-run", "--hide-scrollbars"),
@@ -33,6 +37,17 @@ def chromium():
         options = {"executable_path": CHROMIUM, "args": FLAGS, "ignore_default_args": ["--disable-back-forward-cache"]}
         with playwright.chromium.launch(**options) as browser:
             yield browser
+
+
+def firefox():
+    """A browser with the part of Playwright's interface that tests/firefox.py has."""
+    from tests.firefox import launch
+
+    return launch(FIREFOX)
+
+
+def launch(name):
+    return {"chromium": chromium, "firefox": firefox}[name]()
 
 
 def rendered(url):
