@@ -13,6 +13,8 @@ class Cause(Enum):
     """Each has a label for metrics, and the status code that the caller sees."""
 
     MALFORMED = "malformed", StatusCode.INVALID_ARGUMENT
+    BAD_TICKET = "bad_ticket", StatusCode.INVALID_ARGUMENT
+    HIDDEN_SALES = "hidden_sales", StatusCode.FAILED_PRECONDITION
     TOO_LARGE = "too_large", StatusCode.RESOURCE_EXHAUSTED
     TOO_SLOW = "too_slow", StatusCode.DEADLINE_EXCEEDED
     UNSUPPORTED = "unsupported", StatusCode.UNIMPLEMENTED

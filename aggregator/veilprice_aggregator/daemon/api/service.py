@@ -12,6 +12,7 @@ from google.protobuf.message import DecodeError, Message
 from veilprice.v1 import aggregator_pb2 as pb
 from veilprice_aggregator.daemon.api.access import Access, Allowance
 from veilprice_aggregator.daemon.api.refusals import BUSY_SECONDS, OUTAGE_SECONDS, Cause, RefusedError
+from veilprice_aggregator.daemon.api.tickets import Verifier
 from veilprice_aggregator.daemon.intake.committer import Committer, DrainingError, QueueFullError
 from veilprice_aggregator.daemon.metrics import Metrics
 from veilprice_aggregator.daemon.publisher import Publisher, Served
@@ -19,12 +20,15 @@ from veilprice_aggregator.errors import StoreError
 
 NAME = "veilprice.v1.Aggregator"
 GET, LIST, SUBMIT, RECORD = "GetPriceSheet", "ListPriceSheets", "SubmitReports", "RecordSale"
+VERIFY = "VerifyTicket"
 METHODS: dict[str, tuple[type[Message], type[Message]]] = {
     GET: (pb.GetPriceSheetRequest, pb.GetPriceSheetResponse),
     LIST: (pb.ListPriceSheetsRequest, pb.ListPriceSheetsResponse),
     SUBMIT: (pb.SubmitReportsRequest, pb.SubmitReportsResponse),
     RECORD: (pb.RecordSaleRequest, pb.RecordSaleResponse),
+    VERIFY: (pb.VerifyTicketRequest, pb.VerifyTicketResponse),
 }
+SELLERS_ONLY = {RECORD: "recording a sale", VERIFY: "verifying a ticket"}
 NO_METHOD = "none"
 """In metrics, stands for every request that names no call."""
 MAX_REPORTS = 120_000
@@ -49,17 +53,18 @@ class Service:
         self._committer, self._publisher, self._metrics = committer, publisher, metrics
         self._free_slots = deque([None] * max_calls)  # Safe between threads, and far cheaper than a Semaphore.
         self._lookups = threading.Semaphore(MAX_LOOKUPS)
+        self._verifier = Verifier(self._older)
         metrics.expect_calls([*METHODS, NO_METHOD], [cause.label for cause in Cause])
 
     def admit(self, method: str, authorization: str) -> Allowance:
         access = self.access
         allowance = access.as_seller(authorization) if authorization and method != SUBMIT else None
-        if allowance is None and method != RECORD:
+        if allowance is None and method not in SELLERS_ONLY:
             allowance = access.as_app(authorization)
         if allowance is None:
             text = "this aggregator needs a valid app token; pass token= to the client"
-            if method == RECORD:
-                text = "recording a sale needs the aggregator's server.sales_token; pass it as sales_token= to Checkout"
+            if action := SELLERS_ONLY.get(method):
+                text = f"{action} needs server.sales_token; give it to Checkout, or as Authorization: Bearer TOKEN"
             raise RefusedError(Cause.UNAUTHENTICATED, text)
         if wait := allowance.take_call():
             raise RefusedError(Cause.RATE_LIMITED, "over the limit of calls_per_second", wait)
@@ -76,6 +81,8 @@ class Service:
                 reply = self._submit_reports(data, allowance, max_reports)
             elif method == RECORD:
                 reply = self._record_sale(data)
+            elif method == VERIFY:
+                reply = self._verify_ticket(data)
             else:
                 reply = self._get_price_sheet(data) if method == GET else self._list_price_sheets(data)
         except DrainingError:
@@ -99,9 +106,7 @@ class Service:
             self._publisher.catch_up()
         served = self._newest(name)
         if version and version != served.version:
-            with self._reading():
-                older = self._publisher.older(name, version)
-            if older is None:
+            if (older := self._older(name, version)) is None:
                 text = f"campaign {name!r} has no sheet version {version}; it has expired, or was never made"
                 raise RefusedError(Cause.NOT_FOUND, text)
             served = older
@@ -117,6 +122,14 @@ class Service:
             return b""
         with self._reading():
             return self._publisher.listed(*wanted)
+
+    def _verify_ticket(self, data: bytes) -> bytes:
+        request = _parse(pb.VerifyTicketRequest, data)
+        return self._verifier.verify(request, self._newest(request.campaign))
+
+    def _older(self, name: str, version: int) -> Served | None:
+        with self._reading():
+            return self._publisher.older(name, version)
 
     def _newest(self, name: str) -> Served:
         if (served := self._publisher.newest.get(name)) is None:
@@ -148,9 +161,9 @@ class Service:
 
     def _record_sale(self, data: bytes) -> bytes:
         request = _parse(pb.RecordSaleRequest, data)
-        fate, label, reason = _stored(self._committer.record(request, len(data), self.access.queue_bytes), "sale")
-        self._metrics.sale_judged(request.campaign, label)
-        return pb.RecordSaleResponse(receipt=pb.Receipt(fate=fate, reason=reason)).SerializeToString()
+        outcome = _stored(self._committer.record(request, len(data), self.access.queue_bytes), "sale")
+        self._metrics.sale_judged(request.campaign, outcome.label)
+        return pb.RecordSaleResponse(receipt=pb.Receipt(fate=outcome.fate, reason=outcome.reason)).SerializeToString()
 
 
 def _parse(kind: type[_Request], data: bytes) -> _Request:
