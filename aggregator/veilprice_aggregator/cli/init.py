@@ -5,47 +5,41 @@ from pathlib import Path
 
 import click
 
-from veilprice_aggregator.cli.scaffold import CAMPAIGN_NAMES, write_scaffold
+from veilprice.protocol.sales import Sales
+from veilprice_aggregator.cli import starters
+from veilprice_aggregator.cli.scaffold import write_scaffold
 
 _KNOWN_FILES = """
   sales.token           private: it goes to the back end that records sales
   veilprice.js          the browser client: serve it from your own site"""
 
-_FROM_A_PAGE = """\
-Quote from a page (first open https://127.0.0.1:8443 once, and accept the development certificate):
-  import {{ Client }} from "./veilprice.js";
-  const client = new Client({{ url: "https://127.0.0.1:8443", campaign: "{name}", maxEpsilon: 1, consent: true }});
-  const quote = await client.quote({{ distance: 7, device: "phone" }});"""
-
-_FROM_PYTHON = """\
-Connect from Python:
-  client = veilprice.Client(
-      "127.0.0.1:50051", campaign="{name}", max_epsilon=1.0, state_dir="state",
-      root_certificates={certificate!r}, public_key={key!r},
-  )"""
-
 
 @click.command()
 @click.argument("folder", metavar="DIR", type=click.Path(path_type=Path))
+@click.option("--shop", is_flag=True, help="A web shop: three plans, known sales and private prices.")
+@click.option(
+    "--policy",
+    type=click.Choice(["pooled", "lppq"]),
+    default="pooled",
+    show_default=True,
+    help="Choose lppq for the paper's path: hidden sales, a one-hot report and a short ladder of prices.",
+)
 @click.option(
     "--sales",
-    type=click.Choice(list(CAMPAIGN_NAMES)),
-    default="hidden",
-    show_default=True,
-    help="Choose known if you take the payments yourself: it needs far less traffic, and works in a browser.",
+    type=click.Choice([sales.value for sales in Sales]),
+    help="For one product; hidden by default. Choose known if you take the payments: it needs far less traffic.",
 )
-def init(folder: Path, sales: str) -> None:
+def init(folder: Path, shop: bool, policy: str, sales: str | None) -> None:
     """Write settings, a signing key and a development certificate."""
-    if not write_scaffold(folder, sales):
+    starter = _starter(shop, policy, sales)
+    if not write_scaffold(folder, starter):
         click.echo(
             f"warning: on Windows, whoever can read {folder} can read the keys in it. Make it private with:\n"
             f'  icacls "{folder}" /inheritance:r /grant:r "%USERNAME%:(OI)(CI)F"',
             err=True,
         )
-    settings, known = shlex.quote(str(folder / "veilprice.toml")), sales == "known"
-    usage = (_FROM_A_PAGE if known else _FROM_PYTHON).format(
-        name=CAMPAIGN_NAMES[sales], certificate=str(folder / "tls.crt"), key=str(folder / "signing.pub")
-    )
+    settings, known = shlex.quote(str(folder / "veilprice.toml")), starter.sales is Sales.KNOWN
+    usage = starter.usage.format(certificate=str(folder / "tls.crt"), key=str(folder / "signing.pub"))
     click.echo(f"""\
 Wrote in {folder}:
   veilprice.toml        the settings; put in your own prices and features before the first run
@@ -57,3 +51,13 @@ See what to expect, then start the daemon:
   veilprice serve {settings}
 
 {usage}""")
+
+
+def _starter(shop: bool, policy: str, sales: str | None) -> starters.Starter:
+    if shop and sales == Sales.HIDDEN:
+        raise click.UsageError("--shop has known sales; leave out --sales")
+    if policy == "lppq":
+        if shop or sales == Sales.KNOWN:
+            raise click.UsageError("--policy lppq learns from hidden sales only; leave out --shop and --sales")
+        return starters.LPPQ
+    return starters.SHOP if shop else starters.KNOWN if sales == Sales.KNOWN else starters.HIDDEN

@@ -16,88 +16,25 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from cryptography.hazmat.primitives.serialization import Encoding, PublicFormat
 from cryptography.x509.oid import ExtendedKeyUsageOID
 
+from veilprice.protocol.sales import Sales
 from veilprice_aggregator import browser_client
+from veilprice_aggregator.cli.starters import Starter
 from veilprice_aggregator.daemon.keys import private_pem
 from veilprice_aggregator.errors import AggregatorError
 
-CAMPAIGN_NAMES = {"hidden": "pro-plan", "known": "plans"}
 
-_SERVER = """\
-# Check this file with `veilprice check`, and run it with `veilprice serve`. Paths are relative to it.
-format = 1
-
-[server]
-listen = "127.0.0.1:50051"
-store = "veilprice.db"
-# Replicas share PostgreSQL instead: give its URL, or "env:NAME" to read that from the environment.
-signing_key = "signing.key"
-# The certificate is for development: it is self-signed, for localhost only. Replace it before going live.
-tls = { certificate = "tls.crt", key = "tls.key" }
-# The status page and /metrics take a free loopback port, which the log shows. To fix it:
-# status_listen = "127.0.0.1:50052"
-"""
-
-_HIDDEN = """
-# With any app listed, every call needs an app's token.
-# [server.apps.shop]
-# token = "env:SHOP_TOKEN"
-# reports_per_second = 1000
-
-# Here sales are hidden even from you, which takes far more traffic. If you take the payments yourself,
-# start again with `veilprice init DIR --sales known`.
-[campaigns.pro-plan]
-policy = "pooled"            # or the paper's "lppq", best with lppq = { preset = "practical" }
-epsilon = 1.0                # the privacy cost of one report: lower is more private, and slower to learn
-expected_customers = 62500   # how many reports the policy should plan for
-window_seconds = 900         # how long a quote stands
-# Set start to today's price. Add unit_cost to aim at profit, or give levels = [...] for min, max and step.
-price = { min = 5, max = 50, step = 1, currency = "USD", start = 25 }
-quantity = { min = 0, max = 1 }
-"""
-
-_KNOWN = """\
-# Only a back end that has this token can record a sale.
-sales_token = "file:sales.token"
-# Where browsers call, and the pages that may.
-web = { listen = "127.0.0.1:8443", origins = ["http://localhost:8000", "http://127.0.0.1:8000"] }
-
-[campaigns.plans]
-policy = "pooled"
-sales = "known"              # your back end records each sale; features stay private
-epsilon = 1.0                # the privacy cost of one report: lower is more private, and slower to learn
-expected_customers = 100000  # how many visitors the policy should plan for
-window_seconds = 604800      # a visitor keeps their price for a week
-control_percent = 10         # this share keeps the starting price, to measure the gain against
-# The only prices that are ever shown. Set start to today's. Add unit_cost to aim at profit.
-price = { levels = [24, 27, 29, 32, 35], start = 29, currency = "USD" }
-quantity = { min = 0, max = 1 }
-"""
-
-_LIMITS_AND_FEATURES = """
-[campaigns.{name}.pooled]
-max_experiment_percent = 15  # how far an experiment may stray from the best guess
-max_move_percent = 15        # how far the best guess may move in one round
-
-# Features stay on the customer's side. From the first report on, they and the allowed prices are fixed.
-[campaigns.{name}.features]
-distance = {{ min = 0, max = 40 }}
-device = {{ values = ["phone", "desktop"] }}
-"""
-
-
-def write_scaffold(folder: Path, sales: str = "hidden") -> bool:
+def write_scaffold(folder: Path, starter: Starter) -> bool:
     """Writes every file or none, and never over an existing one. False if others may be able to read the secrets."""
     signing_key = Ed25519PrivateKey.generate()
     certificate, tls_key = development_certificate()
-    settings = _SERVER + (_KNOWN if sales == "known" else _HIDDEN)
     files = {
         "signing.key": private_pem(signing_key),
         "signing.pub": signing_key.public_key().public_bytes(Encoding.PEM, PublicFormat.SubjectPublicKeyInfo),
         "tls.key": tls_key,
         "tls.crt": certificate,
-        "veilprice.toml": (settings + _LIMITS_AND_FEATURES.format(name=CAMPAIGN_NAMES[sales])).encode(),
+        "veilprice.toml": starter.settings.encode(),
     }
-    if sales == "known":
+    if starter.sales is Sales.KNOWN:
         files |= {"sales.token": secrets.token_urlsafe(32).encode(), browser_client.FILE_NAME: browser_client.bundle()}
     if taken := [name for name in files if os.path.lexists(folder / name)]:
         raise AggregatorError(f"{folder} already has {', '.join(taken)}; nothing was written. Choose another folder")

@@ -3,11 +3,13 @@
 import difflib
 import json
 import re
-from collections.abc import Sequence
-from typing import get_args, get_origin
+from collections.abc import Callable, Sequence
+from typing import TypeVar, get_args, get_origin
 
 from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
+
+T = TypeVar("T")
 
 _WORDING = {
     "model_type": "must be a table",
@@ -18,20 +20,30 @@ _WORDING = {
     "float_type": "must be a number",
     "decimal_type": "must be a number",
     "decimal_parsing": "must be a number",
+    "decimal_max_places": "may have at most two decimal places",
     "int_type": "must be a whole number",
 }
 MAX_PROBLEMS = 20
 _SECRET = re.compile("token|secret|password|key|store")
 
 
-def describe(error: ValidationError, root: type[BaseModel]) -> list[str]:
-    """One line for each problem, unknown keys first, since a misspelt key also shows as a missing one."""
+def describe(error: ValidationError, root: type[BaseModel], within: Sequence[str] = ()) -> list[str]:
+    """One line for each problem, unknown keys first, since a misspelt key also shows as a missing one.
+
+    `within` is the place, under `root`, of the table that was validated.
+    """
     problems = sorted(error.errors(), key=lambda problem: problem["type"] != "extra_forbidden")
-    lines = [f"{_dotted(each['loc'])}: {_explain(each, root)}".removeprefix(": ") for each in problems[:MAX_PROBLEMS]]
+    for problem in problems:
+        problem["loc"] = (*within, *problem["loc"])
+    return shortened(problems, lambda each: f"{dotted(each['loc'])}: {_explain(each, root)}".removeprefix(": "))
+
+
+def shortened(problems: Sequence[T], line: Callable[[T], str] = str) -> list[str]:
+    lines = [line(problem) for problem in problems[:MAX_PROBLEMS]]
     return lines + [f"and {len(problems) - MAX_PROBLEMS:,} more"] * (len(problems) > MAX_PROBLEMS)
 
 
-def _dotted(location: Sequence[int | str]) -> str:
+def dotted(location: Sequence[int | str]) -> str:
     parts = (str(p) if re.fullmatch(r"[\w-]+", str(p)) else json.dumps(p, ensure_ascii=False) for p in location)
     return ".".join(parts)
 
@@ -57,7 +69,7 @@ def _explain(problem: ErrorDetails, root: type[BaseModel]) -> str:
     if kind == "extra_forbidden":
         if location[0] != "server" and location[-1] in _table_at(root, ["server"]).model_fields:
             return "unknown key here; move it under [server]"
-        allowed = [key for key in fields if key != "name" or location[0] != "campaigns"]
+        allowed = [key for key in fields if key not in ("name", "reference") or location[0] != "campaigns"]
         guesses = difflib.get_close_matches(str(location[-1]).lower(), allowed, n=1)
         guess = f"did you mean {guesses[0]}? " if guesses else ""
         return f"unknown key; {guess}allowed here: {', '.join(allowed) or 'nothing'}"

@@ -23,7 +23,6 @@ from veilprice_aggregator.settings.table import Money, Percent, Table
 MAX_LEVELS = 1000
 
 _RANGE_KEYS = ("min", "max", "step")
-_ONE_PRICE_KEYS = (*_RANGE_KEYS, "levels", "start", "unit_cost")
 _LARGEST_COST = Decimal("0.8")
 """Of a list's lowest level. An order's quantity is its profit over the level's margin, which must stay well above 0."""
 
@@ -90,7 +89,7 @@ class PriceRange(Table):
         if self.rates.get(self.currency.upper(), 1) != 1:
             raise ValueError(f"rates count other currencies in {self.currency}; remove {self.currency} itself")
         if self.percent:
-            if given := [key for key in _ONE_PRICE_KEYS if key in self.model_fields_set]:
+            if given := [key for key in self._derived_keys if key in self.model_fields_set]:
                 raise ValueError(f"with percent, each item has its own price and cost; remove {' and '.join(given)}")
             return self  # The campaign completes it from its items, with `for_list`.
         if self.reference is not None:
@@ -115,14 +114,15 @@ class PriceRange(Table):
         return self
 
     def for_list(self, reference: Decimal, cost_share: Decimal) -> Self:
-        """The list as one product, which costs `reference` today unless the settings give another."""
+        """The list as one product, which sells for `reference` today. A stored campaign pins its own, and its cost."""
         start = self.reference or reference
         levels = tuple(start * factor for factor in self.factors)
         if decimals_of(*levels) > limits.MAX_PRICE_DECIMALS or (
             levels[-1].scaleb(decimals_of(*levels)) > limits.MAX_PRICE_UNITS
         ):
             raise ValueError("its prices have too many digits for these percentages; use whole percentages")
-        cost = min(cost_share * start, _LARGEST_COST * levels[0])
+        pinned = "unit_cost" in self.model_fields_set
+        cost = min(self.unit_cost if pinned else cost_share * start, _LARGEST_COST * levels[0])
         listed = self.model_copy()
         listed.__dict__.update(
             _ends(levels), levels=levels, start=start, unit_cost=round(cost, decimals_of(*levels) + 2)
@@ -158,13 +158,22 @@ class PriceRange(Table):
 
     @model_serializer(mode="wrap")
     def _dump(self, dump: SerializerFunctionWrapHandler) -> dict[str, Any]:
-        derived = _ONE_PRICE_KEYS if self.percent else _RANGE_KEYS if self.levels else ()
-        return {key: value for key, value in dump(self).items() if key not in derived}
+        return {key: value for key, value in dump(self).items() if key not in self._derived_keys}
+
+    @property
+    def _derived_keys(self) -> tuple[str, ...]:
+        if self.percent:
+            return (*_RANGE_KEYS, "levels", "start", *(() if self.reference else ("unit_cost",)))
+        return _RANGE_KEYS if self.levels else ()
 
     @property
     def factors(self) -> tuple[Decimal, ...]:
         """A list's levels as multiples of today's, from the lowest up."""
         return tuple(1 + percent / 100 for percent in sorted(self.percent or ()))
+
+    def percent_at(self, price: float | Decimal) -> Decimal:
+        """The percentage of a list's nearest level."""
+        return sorted(self.percent or ())[int(np.rint(self.position(float(price))))]
 
     def rate(self, currency: str) -> Decimal | None:
         """What one unit of a currency counts as in the campaign's; None if the settings do not say."""

@@ -1,6 +1,5 @@
 """Reads a settings file."""
 
-import codecs
 import os
 import re
 import tomllib
@@ -13,7 +12,9 @@ from pydantic import Field, ValidationError, field_validator, model_validator
 from veilprice.protocol.sales import Sales
 from veilprice_aggregator.errors import SettingsError
 from veilprice_aggregator.settings.campaign import Campaign
-from veilprice_aggregator.settings.messages import describe
+from veilprice_aggregator.settings.encodings import unicode_encoding as unicode_encoding
+from veilprice_aggregator.settings.items_file import read_items
+from veilprice_aggregator.settings.messages import describe, dotted, shortened
 from veilprice_aggregator.settings.server import Server, read_at_most
 from veilprice_aggregator.settings.table import Count, Table
 
@@ -26,14 +27,6 @@ MAX_KEY_PARTS = 32
 _LONG_KEY = re.compile(
     rf"""(?m)(?:^|[\[{{,])(?:[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+\.){{{MAX_KEY_PARTS}}}"""
 )
-
-# UTF-32 first: its little-endian mark starts with UTF-16's.
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 
 
 class Settings(Table):
@@ -48,47 +41,88 @@ class Settings(Table):
     def _name_campaigns(cls, campaigns: object) -> object:
         if not isinstance(campaigns, dict):
             return campaigns
-        if not 1 <= len(campaigns) <= MAX_CAMPAIGNS:
-            raise ValueError(f"there are {len(campaigns):,} campaigns; there must be 1 to {MAX_CAMPAIGNS:,}")
-        for name, table in campaigns.items():
-            if isinstance(table, dict) and "name" in table:
-                raise ValueError(f"remove the key name from {name!r}: a campaign is named in its [campaigns.NAME] line")
-        return {name: {**t, "name": name} if isinstance(t, dict) else t for name, t in campaigns.items()}
+        return {name: {"name": name, **t} if isinstance(t, dict) else t for name, t in campaigns.items()}
 
     @model_validator(mode="after")
     def _check_sales_token(self) -> Self:
         for campaign in self.campaigns.values():
-            if campaign.sales is Sales.KNOWN and not self.server.sales_token:
-                raise ValueError(
-                    f'campaign {campaign.name!r} has sales = "known", which needs server.sales_token so that only your '
-                    'back end can record a sale. Add sales_token = "env:SALES_TOKEN" under [server], and set that '
-                    "variable to 16 or more random characters"
-                )
+            if problem := missing_sales_token(campaign, self.server):
+                raise ValueError(problem)
         return self
 
 
-def unicode_encoding(data: bytes) -> str:
-    """The encoding that a file's byte-order mark or zero bytes show; otherwise UTF-8."""
-    for mark, encoding in _MARKS.items():
-        if data.startswith(mark):
-            return encoding
-    start = data[:256]
-    if b"\0" in start:
-        return "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
-    return "utf-8-sig"
+def missing_sales_token(campaign: Campaign, server: Server) -> str | None:
+    if campaign.sales is Sales.HIDDEN or server.sales_token:
+        return None
+    return (
+        f'campaign {campaign.name!r} has sales = "known", which needs server.sales_token so that only your back end '
+        'can record a sale. Add sales_token = "env:SALES_TOKEN" under [server], and set that variable to 16 or more '
+        "random characters"
+    )
 
 
 def load_settings(path: str | os.PathLike[str]) -> Settings:
     """Reads and validates a settings file. A SettingsError names the file, each bad key and what is allowed."""
-    path = Path(path)
-    document = _parse(path)
+    settings, refused = read_settings(Path(path))
+    if refused:
+        raise SettingsError("\n".join(shortened(list(refused.values()))))
+    return settings
+
+
+def read_settings(path: Path) -> tuple[Settings, dict[str, str]]:
+    """The settings with their valid campaigns, and what is wrong with each other one. One mistake stops no other."""
+    document = {"server": {}, **_parse(path)}
     if isinstance(found := document.get("format"), int) and found > FORMAT:
         raise SettingsError(f"{path}: format {found} is from a newer Veilprice; this one reads {FORMAT}. Upgrade it")
-    folders = path.absolute().parent, path.resolve().parent
+    if isinstance(tables := document.get("campaigns"), dict):
+        if not 1 <= len(tables) <= MAX_CAMPAIGNS:
+            count = f"there are {len(tables):,} campaigns; there must be 1 to {MAX_CAMPAIGNS:,}"
+            raise SettingsError(f"{path}: campaigns: {count}")
+        document["campaigns"] = {}
     try:
-        return Settings.model_validate({"server": {}, **document}, context={"folders": folders})
+        context = {"folders": (path.absolute().parent, path.resolve().parent)}
+        rest = Settings.model_validate(document, context=context)
     except ValidationError as error:
         raise SettingsError("\n".join(f"{path}: {line}" for line in describe(error, Settings))) from None
+    assert isinstance(tables, dict)
+    campaigns, refused = {}, {}
+    for name, table in tables.items():
+        try:
+            campaigns[name] = _campaign(name, table, rest.server)
+        except ValidationError as error:
+            refused[name] = "\n".join(f"{path}: {line}" for line in describe(error, Settings, ("campaigns", name)))
+        except ValueError as error:
+            refused[name] = f"{path}: {error}"
+    return rest.model_copy(update={"campaigns": campaigns}), refused
+
+
+def _campaign(name: str, table: object, server: Server) -> Campaign:
+    if isinstance(table, dict):
+        if "name" in table:
+            raise ValueError(f"remove the key name from {name!r}: a campaign is named in its [campaigns.NAME] line")
+        price = price if isinstance(price := table.get("price"), dict) else {}
+        if "reference" in price:
+            raise ValueError(f"remove price.reference from {name!r}: the daemon works it out from the items")
+        table = {**table, "name": name}
+        if isinstance(source := table.get("items"), str):
+            table["items"] = _items_from(source, name, str(price.get("currency", "USD")), server)
+    campaign = Campaign.model_validate(table)
+    if problem := missing_sales_token(campaign, server):
+        raise ValueError(problem)
+    return campaign
+
+
+def _items_from(source: str, name: str, currency: str, server: Server) -> object:
+    key = dotted(("campaigns", name, "items"))
+    if not source.startswith("file:"):
+        raise ValueError(f'{key}: must be a table, or name a CSV file as in "file:items.csv"')
+    path = server._locate(source.removeprefix("file:"))
+    try:
+        return read_items(read_at_most(path, MAX_FILE_BYTES), currency)
+    except OSError as error:
+        raise ValueError(f"{key}: cannot read {path}: {error.strerror}") from None
+    except ValueError as error:
+        raise ValueError(f"{key}: {path}: {error}") from None
 
 
 def _parse(path: Path) -> dict[str, Any]:
