@@ -22,7 +22,7 @@ from veilprice.protocol.values import signal
 from veilprice.v1 import aggregator_pb2 as pb
 
 VECTORS = json.loads((Path(__file__).parents[2] / "proto/veilprice/v1/test_vectors.json").read_text(encoding="utf-8"))
-CLIENT, KNOWN = VECTORS["client"], VECTORS["known_sales"]
+CLIENT, KNOWN, LISTED, PRIVATE = (VECTORS[key] for key in ("client", "known_sales", "price_list", "private_price"))
 
 
 def each(kind, among=VECTORS):
@@ -118,3 +118,22 @@ def test_the_longest_ticket_fits_a_payment_services_reference():
 def test_anything_else_as_a_ticket_is_a_price_error(text):
     with pytest.raises(PriceError):
         Ticket.decode(text, CLIENT["campaign"])
+
+
+@each("levels", LISTED)
+def test_a_level_gives_every_items_price_in_the_lists_order(case):
+    items = sheet(**LISTED["changes"]).items_at(case["level"])
+    assert [(name, [str(item.price), item.currency]) for name, item in items.items()] == list(case["items"].items())
+
+
+@each("refused_sheets", LISTED)
+def test_a_sheet_with_a_list_is_refused(case):
+    with pytest.raises(SheetError):
+        sheet(**LISTED["changes"] | case["changes"])
+
+
+@each("refused_sheets", PRIVATE)
+def test_a_sheet_with_a_private_price_is_refused(case):
+    assert sheet(**PRIVATE["changes"]).price_epsilon == 3
+    with pytest.raises(SheetError):
+        sheet(**PRIVATE["changes"] | case["changes"])

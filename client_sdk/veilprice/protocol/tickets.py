@@ -83,6 +83,11 @@ class Ticket:
         return pb.Report(campaign=self.campaign, sheet_version=self.sheet_version, arm=arm, id=report_id, values=values)
 
 
+def campaign_tag(text: object) -> int:
+    """The CRC-32 of the name of the ticket's campaign. Raises PriceError unless it is a whole ticket."""
+    return int(_HEAD.unpack_from(_checked_body(text))[1])
+
+
 def _as_text(data: bytes) -> str:
     return base64.urlsafe_b64encode(data).rstrip(b"=").decode()
 
