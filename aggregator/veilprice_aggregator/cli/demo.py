@@ -9,7 +9,7 @@ from decimal import Decimal
 
 import click
 import numpy as np
-from tqdm import tqdm
+from numpy.typing import NDArray
 
 from veilprice import Quote
 from veilprice.protocol.limits import MAX_EPSILON, MIN_EPSILON
@@ -21,9 +21,11 @@ from veilprice_aggregator.demo.tap import overhear_a_sale
 from veilprice_aggregator.results.output import table_text
 from veilprice_aggregator.settings import Campaign
 from veilprice_aggregator.simulation.markets import MARKETS
+from veilprice_aggregator.simulation.parallel import Tick, run_all
 from veilprice_aggregator.simulation.population import Population
 
 _POLICIES = {"lppq": "LPPQ", "pooled": "pooled"}
+_POPULATION = 10_000
 _DEVICES = ("phone", "desktop")
 _CAMPAIGN = """
 [campaigns.{policy}]
@@ -59,16 +61,19 @@ def _interruptible() -> Iterator[None]:
     """Makes each signal to stop act like Ctrl-C, so that the daemon is stopped too."""
 
     def interrupt(*_: object) -> None:
-        logging.disable(logging.WARNING)  # The simulated customers would complain that the daemon has gone.
         raise KeyboardInterrupt
 
     numbers = [signal.SIGINT, signal.SIGTERM]
     if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # As under nohup.
         numbers.append(signal.SIGHUP)
     before = {number: signal.signal(number, interrupt) for number in numbers}
+    log = logging.getLogger("veilprice")
+    level = log.level
+    log.setLevel(logging.ERROR)  # At Ctrl-C the simulated customers would complain that the daemon has gone.
     try:
         yield
     finally:
+        log.setLevel(level)
         for number, handler in before.items():
             signal.signal(number, handler)
 
@@ -108,13 +113,19 @@ def _compare_policies(customers: int, epsilon: float) -> None:
             "range, and each step follows a line through all five prices."
         )
         rng, campaign = np.random.default_rng(), campaigns["pooled"]
-        population = Population(campaign, MARKETS["logit"].stretched(campaign), rng)
-        visitors = rng.choice(population.customers, customers)
-        with tqdm(total=len(campaigns) * customers, unit=" customers", leave=False, mininterval=1) as bar:
-            earned = {p: send_crowd(address, c, population, visitors, rng, bar.update) for p, c in campaigns.items()}
+        population = Population(campaign, MARKETS["logit"].stretched(campaign), rng, size=_POPULATION)
+        chosen = rng.integers(population.size, size=customers)
+        names, streams = list(campaigns), rng.spawn(len(campaigns))
+
+        def serve(i: int, tick: Tick) -> Earnings:
+            return send_crowd(address, campaigns[names[i]], population, population.customers[chosen], streams[i], tick)
+
+        # The SDK's work for each customer takes most of the time, so each policy's crowd gets a core.
+        crowds = run_all(serve, [customers] * len(names), workers=len(names), progress=None)
+        earned = dict(zip(names, crowds, strict=True))
         learned = [learned_prices(address, each, _SHOWN) for each in campaigns.values()]
         overheard = overhear_a_sale(address, campaigns["lppq"], {"distance": 7, "device": "phone"})
-    for section in (_prices(population, learned), _report(*overheard), _revenue(campaign, population, earned)):
+    for section in (_prices(population, learned), _report(*overheard), _revenue(campaign, population, chosen, earned)):
         click.echo(f"\n{section}")
 
 
@@ -136,18 +147,17 @@ def _report(quote: Quote, report: pb.Report) -> str:
     )
 
 
-def _revenue(campaign: Campaign, population: Population, earned: dict[str, Earnings]) -> str:
-    best, start = float(population.best_earnings.mean()), float(population.starting_earnings.mean())
-    steady = {
-        f"flat price, the starting {campaign.price.starting_price:.2f}": start,
-        f"flat price, {population.best_flat_price:.2f}: the best in hindsight": population.best_flat_earnings,
+def _revenue(campaign: Campaign, population: Population, chosen: NDArray[np.int64], earned: dict[str, Earnings]) -> str:
+    start, flat = campaign.price.starting_price, population.best_flat_price
+    best = Earnings.of(population.best_earnings[chosen])
+    ways = {_POLICIES[policy]: each for policy, each in earned.items()} | {
+        f"flat price, the starting {start:.2f}": Earnings.of(population.starting_earnings[chosen]),
+        f"flat price, {flat:.2f}: the best in hindsight": Earnings.of(population.everyone_earns(flat)[chosen]),
         "best possible, knowing each customer": best,
     }
-    ways = {_POLICIES[policy]: each for policy, each in earned.items()}
-    ways |= {name: Earnings(amount, amount) for name, amount in steady.items()}
     rows = [
-        (name, f"{each.overall:.2f}", f"{each.overall / best:.1%}", f"{each.last_tenth / best:.1%}")
-        for name, each in ways.items()
+        (name, f"{way.overall:.2f}", f"{way.overall / best.overall:.1%}", f"{way.last_tenth / best.last_tenth:.1%}")
+        for name, way in ways.items()
     ]
     return (
         "Expected revenue from the simulated customers\n"

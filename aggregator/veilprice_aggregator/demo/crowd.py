@@ -3,8 +3,10 @@
 import threading
 import time
 from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from decimal import Decimal
+from typing import Self
 
 import numpy as np
 
@@ -14,7 +16,7 @@ from veilprice_aggregator.policies.base import Floats
 from veilprice_aggregator.settings import Campaign
 from veilprice_aggregator.simulation.population import Population
 
-_WAVES = (25, 250)
+_WAVES = (25, 500)
 """The least and the most customers between two flushes. Early reports move prices most, so early waves are small."""
 _FLUSH_SECONDS = 120
 _STOP_SECONDS = 1
@@ -27,6 +29,10 @@ class Earnings:
 
     overall: float
     last_tenth: float
+
+    @classmethod
+    def of(cls, each: Floats) -> Self:
+        return cls(float(each.mean()), float(each[len(each) * 9 // 10 :].mean()))
 
 
 def connect(address: str, campaign: Campaign, *, consent: bool = True) -> veilprice.Client:
@@ -59,11 +65,20 @@ def send_crowd(
             for quote, quantity in zip(quotes, population.quantities(rng, prices, wave).tolist(), strict=True):
                 if quantity:
                     quote.record_purchase(quantity)
-            client.flush(_FLUSH_SECONDS)
+            flush(client, lambda: progress(0))
             earnings[served : served + len(wave)] = population.earnings(prices, wave)
             served += len(wave)
             progress(len(wave))
-    return Earnings(float(earnings.mean()), float(earnings[len(earnings) * 9 // 10 :].mean()))
+    return Earnings.of(earnings)
+
+
+def flush(client: veilprice.Client, waiting: Callable[[], object]) -> None:
+    """Calls `waiting` each second, which may raise to give up. Ctrl-C stops the daemon before it stops the crowd."""
+    for _ in range(_FLUSH_SECONDS):
+        with suppress(veilprice.FlushTimeoutError):
+            return client.flush(1)
+        waiting()
+    return client.flush(1)
 
 
 class Shoppers(threading.Thread):
@@ -93,7 +108,7 @@ class Shoppers(threading.Thread):
         address, token = self._aggregator.address, self._aggregator.sales_token
         with veilprice.Checkout(address, campaign=self._campaign.name, insecure=True, sales_token=token) as checkout:
             while self.served < self._count:
-                size = min(_WAVES[1], self._count - self.served)
+                size = min(250, self._count - self.served)
                 ends = time.monotonic() + size / _SHOPPERS_A_SECOND
                 self._send_wave(checkout, self._rng.choice(self._population.customers, size))
                 self.served += size
