@@ -7,6 +7,7 @@ import pytest
 
 from tests import samples
 from tests.simulation.test_simulate import STILL, market
+from veilprice.protocol.sales import CONTROL
 from veilprice_aggregator.policies.base import Offer
 from veilprice_aggregator.policies.grid import Grid
 from veilprice_aggregator.simulation import SimulationError, sellers, simulate
@@ -76,11 +77,11 @@ def test_with_hidden_sales_a_policy_hears_of_them_through_reports_alone(listen):
     assert heard.total("sums", 0) / heard.total("count", 0) == pytest.approx(0.2 * (1 - 10 / 72), abs=0.01)
 
 
-def test_the_control_group_has_the_last_arm_the_starting_price_and_no_signal(listen):
+def test_the_control_group_has_the_starting_price_and_no_signal(listen):
     heard = listen(settings={"control_percent": 20, "price": {"min": 5, "max": 50, "start": 45}})
-    assert [heard.total("count", arm) / 100_000 for arm in range(3)] == pytest.approx([0.4, 0.4, 0.2], abs=0.01)
-    assert heard.total("sold", 2) / heard.total("count", 2) == pytest.approx(1 - 45 / 72, abs=0.02)
-    assert heard.total("sums", 2) / heard.total("count", 2) == pytest.approx(0, abs=0.01)
+    assert [heard.total("count", arm) / 100_000 for arm in (0, 1, CONTROL)] == pytest.approx([0.4, 0.4, 0.2], abs=0.01)
+    assert heard.total("sold", CONTROL) / heard.total("count", CONTROL) == pytest.approx(1 - 45 / 72, abs=0.02)
+    assert heard.total("sums", CONTROL) / heard.total("count", CONTROL) == pytest.approx(0, abs=0.01)
 
 
 @pytest.mark.slow

@@ -82,7 +82,7 @@ def test_given_the_same_noise_every_customer_gets_the_simulators_price_over_the_
     with connect(daemon.address, campaign) as client:
         for _ in range(60):
             # The daemon updates between batches, so a batch that ends where the policy would update keeps them in step.
-            cells = rng.integers(2, size=max(right._policy.wanted(), 1))
+            cells = rng.integers(2, size=max(right.policy.wanted(), 1))
             devices = np.array(["phone", "desktop"])[cells].tolist()
             quotes = [client.quote({"device": device}, customer=served + i) for i, device in enumerate(devices)]
             prices = np.array([float(quote.price) for quote in quotes])

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from veilprice.protocol.sales import CONTROL
 from veilprice_aggregator.policies.base import Estimates, Floats, Offer, Tally
 from veilprice_aggregator.policies.grid import Grid
 from veilprice_aggregator.policies.lppq_constants import constants, first_grid
@@ -57,7 +58,7 @@ class Lppq:
         return np.clip(values, -1.0, 1.0) if self._campaign.lppq.clip_reports else values
 
     def observe(self, tally: Tally) -> None:
-        assert isinstance(tally.arm, int), "hidden sales have no control group"
+        assert tally.arm is not CONTROL, "hidden sales have no control group"
         # A late report says nothing about the cells that have moved since, but still counts for the others.
         current = slice(None) if tally.round >= self._round else self._since <= tally.round
         self._sums[tally.arm, current] += tally.sums[current]

@@ -1,7 +1,7 @@
 """Runs a campaign against a market of simulated customers; docs/simulation.md is the manual."""
 
+from veilprice_aggregator.simulation.demand import Market, SimulationError
 from veilprice_aggregator.simulation.forecasts import Outcome, forecast
-from veilprice_aggregator.simulation.population import Market, SimulationError
 from veilprice_aggregator.simulation.result import Result
 from veilprice_aggregator.simulation.runner import simulate
 

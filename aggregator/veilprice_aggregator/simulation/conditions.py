@@ -6,13 +6,13 @@ from numbers import Integral, Real
 import numpy as np
 
 from veilprice_aggregator.policies.base import Floats
-from veilprice_aggregator.simulation.population import SimulationError
+from veilprice_aggregator.simulation.demand import SimulationError
 
 MAX_CUSTOMERS = 10**12
 MAX_SWING = 2
 MIN_CONVERSION = 1e-6
 START_MULTIPLES = (0.01, 100)
-DAYS = 50
+DAYS, SUBSCRIPTION_DAYS, MAX_DAYS = 50, 365, 36_500
 
 
 @dataclass(frozen=True)
@@ -26,6 +26,7 @@ class Conditions:
     swing: float = 0.0
     sale_delay: float = 0.0
     start_multiple: float | None = None
+    days: int | None = None
 
     def __post_init__(self) -> None:
         check_whole("delay", self.delay, 0, MAX_CUSTOMERS)
@@ -36,10 +37,16 @@ class Conditions:
             check_number("conversion (a share: 0.03 is 3%)", self.conversion, MIN_CONVERSION, 1)
         if self.start_multiple is not None:
             check_number("start_multiple", self.start_multiple, *START_MULTIPLES)
+        if self.days is not None:
+            check_whole("days", self.days, 1, MAX_DAYS)
 
-    def daily_levels(self, rng: np.random.Generator) -> Floats | None:
+    def run_days(self, payment_days: Floats) -> int:
+        """How long a run lasts, in a market whose payments come so many days after the quote."""
+        return self.days or (SUBSCRIPTION_DAYS if payment_days.any() else DAYS)
+
+    def daily_levels(self, rng: np.random.Generator, days: int = DAYS) -> Floats | None:
         """What multiplies the demand of each of a run's days; None without a swing."""
-        return rng.lognormal(-(self.swing**2) / 2, self.swing, DAYS) if self.swing else None
+        return rng.lognormal(-(self.swing**2) / 2, self.swing, days) if self.swing else None
 
 
 def check_whole(name: str, value: object, low: int, high: int) -> None:

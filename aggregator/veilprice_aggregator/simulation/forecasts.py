@@ -15,9 +15,10 @@ import numpy as np
 from veilprice_aggregator.policies.base import Floats
 from veilprice_aggregator.settings import Campaign
 from veilprice_aggregator.simulation.conditions import Conditions, check_number, check_whole
+from veilprice_aggregator.simulation.demand import SimulationError
 from veilprice_aggregator.simulation.markets import MARKETS, BuiltInMarket
 from veilprice_aggregator.simulation.parallel import Tick, run_all
-from veilprice_aggregator.simulation.population import Population, SimulationError
+from veilprice_aggregator.simulation.population import Population
 from veilprice_aggregator.simulation.result import Result, summarise
 from veilprice_aggregator.simulation.runner import MAX_RUNS, check_campaign, check_plans, generator, run_once
 from veilprice_aggregator.simulation.variants import priced_at, with_other_sales

@@ -6,20 +6,24 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from os import PathLike
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
 from veilprice_aggregator.policies.base import Floats
 from veilprice_aggregator.settings import Campaign
-from veilprice_aggregator.simulation.population import SimulationError
+from veilprice_aggregator.simulation.demand import SimulationError, one_or_none
+from veilprice_aggregator.simulation.items import Items
 
 Span = tuple[float, float]
 
 
 @dataclass(frozen=True, eq=False)
 class BuiltInMarket:
-    """A market given by formulas. Each customer buys one or none, unless `jitter` is set."""
+    """A market given by formulas. Each customer buys one item or none, unless `jitter` is set.
+
+    `curve` gives the chance of that, in the shape that `Market` describes.
+    """
 
     name: str
     prices: Span
@@ -30,40 +34,82 @@ class BuiltInMarket:
     """The half-width of uniform noise about the expected demand."""
     settings: Mapping[str, object] = field(default_factory=dict)
     """What else its campaign needs."""
+    usual_customers: int = 62_500
+    today: tuple[float, ...] | None = None
+    """For a list, its items' usual prices."""
+    payment_days: tuple[float, ...] | None = None
+    order_sizes: Mapping[float, float] = field(default_factory=lambda: {1: 1})
+    """The share of buyers who take each quantity."""
 
     def customers(self, rng: np.random.Generator, n: int) -> Floats:
         return self.draw(rng, n)
 
     def expected_demand(self, prices: Floats, customers: Floats) -> Floats:
-        return self.curve(prices, customers)
+        return self.curve(prices, customers) * sum(size * share for size, share in self.order_sizes.items())
 
     def demand(self, rng: np.random.Generator, prices: Floats, customers: Floats) -> Floats:
-        mean = self.curve(prices, customers)
-        if self.jitter is None:
-            return (rng.random(len(mean)) < mean).astype(np.float64)
-        return mean + rng.uniform(-self.jitter, self.jitter, len(mean))
+        mean, n = self.curve(prices, customers), len(prices)
+        if self.jitter is not None:
+            return mean + rng.uniform(-self.jitter, self.jitter, mean.shape)
+        bought = one_or_none(rng.random(n), mean.reshape(n, -1, len(self.payment_days or (0,))))
+        if list(self.order_sizes) != [1]:
+            bought *= rng.choice(list(self.order_sizes), (n, 1, 1), p=list(self.order_sizes.values()))
+        return bought.reshape(mean.shape)
 
     def campaign(
-        self, policy: str = "pooled", epsilon: float = 1.0, customers: int = 62_500, **settings: object
+        self, policy: str = "pooled", epsilon: float = 1.0, customers: int | None = None, **settings: object
     ) -> Campaign:
-        """A campaign with this market's prices and features. `settings` are further keys, such as `lppq={…}`."""
+        """A campaign with this market's prices and features. `settings` are further keys, such as `lppq={…}`.
+
+        With hidden sales, a list has no unit costs.
+        """
+        hidden = settings.get("sales", "known" if policy == "pooled" else "hidden") == "hidden"
+        own: dict[str, Any] = {k: v for k, v in self.settings.items() if not (hidden and k in ("sales", "value_days"))}
+        if hidden and "items" in own:
+            own["items"] = {name: {**item, "unit_cost": 0} for name, item in own["items"].items()}
         return Campaign.model_validate(
             {
                 "name": self.name,
                 "policy": policy,
                 "epsilon": epsilon,
-                "expected_customers": customers,
+                "expected_customers": self.usual_customers if customers is None else customers,
                 "price": {"min": self.prices[0], "max": self.prices[1]},
                 "features": {name: {"min": low, "max": high} for name, (low, high) in self.features.items()},
-                **self.settings,
+                **own,
                 **settings,
             }
         )
 
     def stretched(self, campaign: Campaign) -> Self:
-        """The same shape of demand over another campaign's ranges of price and features."""
-        market, prices = self.with_features_of(campaign), (float(campaign.price.min), float(campaign.price.max))
-        return replace(market, prices=prices, curve=lambda p, x: market.curve(np.interp(p, prices, self.prices), x))
+        """The same shape of demand over another campaign's prices and features.
+
+        One product's range of prices is laid over the campaign's. A shop's usual list stands for the campaign's start.
+        """
+        prices, start = (float(campaign.price.min), float(campaign.price.max)), campaign.price.starting_price
+        own = np.array(self.today or ())
+        market = self.with_features_of(campaign).priced_by(
+            campaign,
+            lambda level: np.outer(level / (start or 1), own) if self.today else np.interp(level, prices, self.prices),
+        )
+        return replace(market, prices=prices)
+
+    def priced_by(self, campaign: Campaign, own_prices: Callable[[Floats], Floats]) -> Self:
+        """The same demand for another campaign's items. `own_prices` turns its levels into this market's prices.
+
+        Demand follows the total of the campaign's prices. Its paid items share the orders evenly; if this market has
+        several items too, cheap ones stand for cheap ones.
+        """
+        items, start = Items(campaign), campaign.price.starting_price
+        today = items.values(np.array([start]))[0] if campaign.items else np.ones(1)
+        to_level = items.rates * (start / today.sum() if campaign.items else 1)
+        shares = _shares(np.array(self.today or (1,)), today)
+        payments = (len(self.payment_days),) if self.payment_days else ()
+
+        def curve(p: Floats, x: Floats) -> Floats:
+            own = self.curve(own_prices(p.reshape(len(p), -1) @ to_level), x).reshape(len(p), len(shares), -1)
+            return np.asarray(np.einsum("nop,oi->nip", own, shares)).reshape(p.shape + payments)
+
+        return replace(self, curve=curve, today=tuple(today) if campaign.items else None)
 
     def with_features_of(self, campaign: Campaign) -> Self:
         """The same demand over another campaign's features, taken in order.
@@ -94,7 +140,16 @@ class BuiltInMarket:
         return replace(self, features=spans, draw=draw, curve=curve)
 
 
-def _sigmoid(z: Floats) -> Floats:
+def _shares(own: Floats, theirs: Floats) -> Floats:
+    """How each of one list's items (rows) shares its orders among another's paid items (columns), by rank of price."""
+    paid = np.argsort(theirs)[np.sort(theirs) > 0]
+    overlap = np.kron(np.eye(len(own)), np.ones(len(paid))).reshape(len(own), len(paid), len(own)).sum(axis=2)
+    shares = np.zeros((len(own), len(theirs)))
+    shares[np.ix_(np.argsort(own), paid)] = overlap / len(paid)
+    return shares
+
+
+def sigmoid(z: Floats) -> Floats:
     return np.asarray(1 / (1 + np.exp(-z)))
 
 
@@ -105,7 +160,7 @@ def _uniform(name: str, d: int, curve: Callable[[Floats, Floats], Floats], price
 
 
 def _bump(p: Floats, x: Floats) -> Floats:
-    return _sigmoid((18 + 26 * np.exp(-((x[:, 0] - 0.35) ** 2 + (x[:, 1] - 0.6) ** 2) / 0.12) - p) / 5)
+    return sigmoid((18 + 26 * np.exp(-((x[:, 0] - 0.35) ** 2 + (x[:, 1] - 0.6) ** 2) / 0.12) - p) / 5)
 
 
 MARKETS: Mapping[str, BuiltInMarket] = {
@@ -116,15 +171,15 @@ MARKETS: Mapping[str, BuiltInMarket] = {
             jitter=0.1,
             settings={"quantity": {"min": -0.6, "max": 1.6}, "max_revenue": 3.7},
         ),
-        _uniform("logit", 2, lambda p, x: _sigmoid((8 + 14 * x[:, 0] + 10 * x[:, 1] - p) / 4)),
+        _uniform("logit", 2, lambda p, x: sigmoid((8 + 14 * x[:, 0] + 10 * x[:, 1] - p) / 4)),
         _uniform("bump", 2, _bump),
         replace(
-            _uniform("skewed", 2, lambda p, x: _sigmoid((20 + 30 * x[:, 0] + 15 * x[:, 1] - p) / 6)),
+            _uniform("skewed", 2, lambda p, x: sigmoid((20 + 30 * x[:, 0] + 15 * x[:, 1] - p) / 6)),
             draw=lambda rng, n: rng.beta(2, 5, (n, 2)),
         ),
-        _uniform("pivot", 2, lambda p, x: _sigmoid(-0.5 - (p - 27.5) * (0.02 + 0.2 * x[:, 0]))),
+        _uniform("pivot", 2, lambda p, x: sigmoid(-0.5 - (p - 27.5) * (0.02 + 0.2 * x[:, 0]))),
         _uniform("rare", 2, lambda p, x: 0.3 * np.exp(-p / (8 + 25 * x[:, 0]))),
-        _uniform("wide", 5, lambda p, x: _sigmoid((10 + 20 * x[:, 0] + 10 * x[:, 3] - p) / 5)),
+        _uniform("wide", 5, lambda p, x: sigmoid((10 + 20 * x[:, 0] + 10 * x[:, 3] - p) / 5)),
     )
 }
 """The markets that need no argument, by name."""
@@ -139,7 +194,7 @@ def apples(path: str | PathLike[str]) -> BuiltInMarket:
         (0.59, 1.59),
         features,
         lambda rng, n: households[rng.integers(len(households), size=n)],
-        lambda p, x: _sigmoid(-0.129 - 3.671 * p + 3.240 * x[:, 0] + 0.126 * x[:, 1]),
+        lambda p, x: sigmoid(-0.129 - 3.671 * p + 3.240 * x[:, 0] + 0.126 * x[:, 1]),
     )
 
 

@@ -20,7 +20,7 @@ from typing import Any, TypeVar
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
-from veilprice_aggregator.simulation.population import SimulationError
+from veilprice_aggregator.simulation.demand import SimulationError
 
 T = TypeVar("T")
 Tick = Callable[[int], object]

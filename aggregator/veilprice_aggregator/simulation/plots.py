@@ -10,9 +10,9 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter
 
 from veilprice.protocol.sales import Sales
+from veilprice_aggregator.simulation.demand import SimulationError
 from veilprice_aggregator.simulation.forecasts import CASES, Outcome
 from veilprice_aggregator.simulation.paper import PUBLISHED_SLOPES, Entry, fitted_line, theory_slope, total_regret
-from veilprice_aggregator.simulation.population import SimulationError
 from veilprice_aggregator.simulation.result import Result
 
 _GREY = "0.3"

@@ -5,12 +5,14 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from veilprice.protocol.sales import Sales
+from veilprice.protocol.sales import CONTROL, Assignment, Sales
 from veilprice.protocol.values import UNIT, bound
 from veilprice_aggregator.policies.base import Floats, Offer
 from veilprice_aggregator.settings import Campaign
 
 Indices = NDArray[np.intp]
+CONTROL_ROW = -1
+"""Stands for `CONTROL` in an array of arms, and finds the control group's row in a table."""
 
 
 def discrete_laplace(rng: np.random.Generator, scale: float, shape: tuple[int, ...]) -> Floats:
@@ -22,8 +24,8 @@ def discrete_laplace(rng: np.random.Generator, scale: float, shape: tuple[int, .
     return noise
 
 
-def with_control_arm(campaign: Campaign, offer: Offer) -> Offer:
-    """The offer with a last arm for the control group, if there is one: the starting price, and v = 0."""
+def with_control_row(campaign: Campaign, offer: Offer) -> Offer:
+    """The offer with a row for the control group, if there is one: the starting price, and v = 0."""
     if not campaign.control_per_million:
         return offer
     below = ((0, 1), (0, 0))
@@ -34,6 +36,10 @@ def with_control_arm(campaign: Campaign, offer: Offer) -> Offer:
         baselines=np.pad(offer.baselines, below),
         weights=np.pad(offer.weights, below),
     )
+
+
+def assignment(row: int) -> Assignment:
+    return CONTROL if row == CONTROL_ROW else row
 
 
 def fast_reports(

@@ -25,6 +25,7 @@ class Run:
     personalising: float
     """How much more the whole run earned than if each arm had charged everyone its mean price."""
     learned_prices: Floats
+    failed_fits: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,6 +64,8 @@ class Result:
     """For each customer, at the starting price."""
     conversion: float = field(default=math.nan, repr=False)
     """The share who buy at the best flat price."""
+    failed_fits: int = 0
+    """The updates, over all runs, whose fit failed. Each left the prices as they were, as it would in the daemon."""
 
     @property
     def epsilon(self) -> float | None:
@@ -89,11 +92,17 @@ class Result:
 
     def sentence(self) -> str:
         """The answer in plain words."""
+        return " ".join([self._comparison(), *failed_fits_note(self.failed_fits)])
+
+    def _comparison(self) -> str:
         price, runs = self.campaign.price, len(self.regrets)
         privacy = "without privacy" if self.epsilon is None else f"at ε = {self.epsilon:g}"
         policy = self.campaign.policy + " with known sales" * (self.campaign.sales is Sales.KNOWN)
+        if self.campaign.price_epsilon:
+            privacy += f" and a price ε of {self.campaign.price_epsilon:g}"
         opening = f"Over {self.customers:,} simulated customers {privacy}, {policy} earns"
-        start = f"the starting price of {price.starting_price:.{price.decimals}f} {price.currency}"
+        start = price_text(self.campaign, price.starting_price)
+        start = start if self.campaign.items else f"the starting price of {start}"
         if not self.leads.any():
             return f"{opening} the same as {start}."
         lead = float(self.leads.mean())
@@ -130,7 +139,27 @@ class Result:
             "sales": self.campaign.sales,
             "level_percent": self.level_percent,
             "personalising_percent": self.personalising_percent,
+            "price_epsilon": self.campaign.price_epsilon,
+            "best_flat_percent": list_percent(self.campaign, self.best_flat_price),
+            "failed_fits": self.failed_fits,
         }
+
+
+def list_percent(campaign: Campaign, level: float) -> float | None:
+    """How far a list's level is from today's prices; None for one product."""
+    return round(100 * (level / campaign.price.starting_price - 1), 2) if campaign.items else None
+
+
+def price_text(campaign: Campaign, price: float) -> str:
+    """A price in the seller's terms. The price that names a list's level means nothing to them."""
+    if (percent := list_percent(campaign, price)) is None:
+        return f"{price:.{campaign.price.decimals}f} {campaign.price.currency}"
+    return f"today's list {percent:+.3g}%" if percent else "today's list"
+
+
+def failed_fits_note(count: int) -> list[str]:
+    note = f"The policy's fit failed {count:,} time{'s' * (count > 1)}, and each time its prices stayed as they were."
+    return [note] if count else []
 
 
 def checkpoints(customers: int) -> NDArray[np.int64]:
@@ -166,6 +195,7 @@ def summarise(campaign: Campaign, customers: int, population: Population, runs: 
         personalising_percent=as_gain([run.personalising for run in runs]),
         starting_earnings=starting_each,
         conversion=population.share_buying(population.best_flat_price),
+        failed_fits=sum(run.failed_fits for run in runs),
         break_even_customers=int(marks[ahead_from]) if ahead_from < len(marks) else None,
         regrets=regrets,
         leads=leads[:, -1],

@@ -1,19 +1,21 @@
 """Serves a market's customers under a campaign, run after run."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from veilprice.protocol.limits import MILLION
 from veilprice_aggregator.policies.base import Floats
 from veilprice_aggregator.settings import Campaign
-from veilprice_aggregator.simulation.conditions import DAYS, MAX_CUSTOMERS, Conditions, check_whole
+from veilprice_aggregator.simulation.conditions import MAX_CUSTOMERS, Conditions, check_whole
+from veilprice_aggregator.simulation.demand import Market, SimulationError
 from veilprice_aggregator.simulation.parallel import Tick, run_all
-from veilprice_aggregator.simulation.population import Market, Population, SimulationError
-from veilprice_aggregator.simulation.reports import Indices
+from veilprice_aggregator.simulation.population import Population, best_multiple
+from veilprice_aggregator.simulation.private_prices import drawn_prices, mean_prices
+from veilprice_aggregator.simulation.reports import CONTROL_ROW, Indices
 from veilprice_aggregator.simulation.result import SHOWN_CUSTOMERS, Result, Run, checkpoints, summarise
 from veilprice_aggregator.simulation.sellers import CentralSeller, LocalSeller, Seller
-from veilprice_aggregator.simulation.variants import starting_at, variant
+from veilprice_aggregator.simulation.variants import moved_list, starting_at, variant
 
 DEFAULT_RUNS = 30
 MAX_RUNS = 10_000
@@ -34,6 +36,7 @@ def simulate(
     swing: float = 0.0,
     sale_delay: float = 0.0,
     start_multiple: float | None = None,
+    days: int | None = None,
     delay: int = 0,
     lost_share: float = 0.0,
     arms_in_turn: bool = False,
@@ -45,10 +48,11 @@ def simulate(
     customers: the visits in a run; by default the campaign's `expected_customers`, which the policy plans for anyway.
     sales: "hidden" or "known", in place of the campaign's, to compare the two.
     conversion: scales the market's demand so that this share buys at the best flat price.
-    swing: a run is 50 days of equal traffic, and each day's demand is multiplied by a log-normal factor of mean 1,
-        whose log has this standard deviation.
+    swing: each day's demand is multiplied by a log-normal factor of mean 1, whose log has this standard deviation.
     sale_delay: a known sale arrives an exponential number of customers after its report, with this mean.
     start_multiple: replaces the starting price with the allowed one nearest this multiple of the best flat price.
+        A list starts at today's prices, so all of them are moved instead.
+    days: the days of equal traffic that a run lasts; by default 50, or 365 in a market of subscriptions.
     delay: how many more customers are served before a report arrives.
     lost_share: the share of non-buyers, from 0 to 1, whose report never arrives.
     arms_in_turn: the paper's way, rather than the SDK's random arm.
@@ -59,7 +63,7 @@ def simulate(
     if sales is not None:
         campaign = variant(campaign, sales=sales)
     plan = (campaign, campaign.expected_customers if customers is None else customers)
-    conditions = Conditions(delay, lost_share, arms_in_turn, conversion, swing, sale_delay, start_multiple)
+    conditions = Conditions(delay, lost_share, arms_in_turn, conversion, swing, sale_delay, start_multiple, days)
     return simulate_each([plan], market, conditions, runs=runs, seed=seed, workers=workers, progress=progress)[0]
 
 
@@ -73,23 +77,37 @@ def simulate_each(
     workers: int | None = None,
     progress: bool | None = None,
 ) -> list[Result]:
-    """`simulate` for each campaign and number of customers. The campaigns must share allowed prices and features."""
+    """`simulate` for each campaign and number of customers. The campaigns must share prices, costs and features."""
     check_plans(plans, conditions, runs, seed, workers)
-    population = Population(plans[0][0], market, generator(seed, 0), conditions.conversion)
-    if conditions.start_multiple is not None:
-        start = conditions.start_multiple * population.best_flat_price
+    first, multiple = plans[0][0], conditions.start_multiple
+    if multiple is not None and first.items:
+        factor = multiple * best_multiple(first, market, generator(seed, 0))
+        plans, multiple = [(moved_list(campaign, factor), customers) for campaign, customers in plans], None
+    populations = populations_for(
+        [plan[0] for plan in plans],
+        lambda campaign: Population(campaign, market, generator(seed, 0), conditions.conversion),
+    )
+    if multiple is not None:
+        start = multiple * populations[0].best_flat_price
         plans = [(starting_at(campaign, start), customers) for campaign, customers in plans]
 
     def task(index: int, tick: Tick) -> Run:
         plan, run = divmod(index, runs)
-        return run_once(*plans[plan], population, conditions, generator(seed, 1, run), tick)
+        return run_once(*plans[plan], populations[plan], conditions, generator(seed, 1, run), tick)
 
     sizes = [int(customers) for _, customers in plans for _ in range(runs)]
     done = run_all(task, sizes, workers=workers, progress=progress)
     return [
-        summarise(campaign, int(customers), population, done[index * runs : (index + 1) * runs])
+        summarise(campaign, int(customers), populations[index], done[index * runs : (index + 1) * runs])
         for index, (campaign, customers) in enumerate(plans)
     ]
+
+
+def populations_for(campaigns: Sequence[Campaign], make: Callable[[Campaign], Population]) -> list[Population]:
+    """One for each campaign, shared where possible. The kind of sales sets how a list's levels are named, and which
+    payments count."""
+    made = {sales: make(campaign) for sales, campaign in {each.sales: each for each in campaigns}.items()}
+    return [made[campaign.sales] for campaign in campaigns]
 
 
 def generator(seed: int, *stream: int) -> np.random.Generator:
@@ -104,11 +122,24 @@ def run_once(
     rng: np.random.Generator,
     tick: Tick,
 ) -> Run:
-    seller: Seller = (
-        CentralSeller(campaign, rng) if campaign.policy == "cppq" else LocalSeller(campaign, customers, conditions, rng)
-    )
-    marks, cell_of, daily_levels = checkpoints(customers), population.cells(seller.grid), conditions.daily_levels(rng)
-    control_share = campaign.control_per_million / MILLION
+    days, central = population.demand.payment_days, campaign.policy == "cppq"
+    seller = CentralSeller(campaign, rng) if central else LocalSeller(campaign, customers, conditions, rng, days)
+    return serve(seller, campaign, customers, population, conditions, rng, tick)
+
+
+def serve(
+    seller: Seller,
+    campaign: Campaign,
+    customers: int,
+    population: Population,
+    conditions: Conditions,
+    rng: np.random.Generator,
+    tick: Tick = lambda _: None,
+) -> Run:
+    """Sends the seller this many visits, and scores them. A seller may be served again, from another population."""
+    marks, cell_of = checkpoints(customers), population.cells(seller.grid)
+    days = conditions.run_days(population.demand.payment_days)
+    daily_swings, control_share = conditions.daily_levels(rng, days), campaign.control_per_million / MILLION
     starting_earnings = population.flat_earnings(campaign.price.starting_price)
     cell_shares = np.bincount(cell_of, minlength=seller.grid.cells) / population.size
     curves, totals, personalising = np.zeros((3, len(marks))), np.zeros((3, 1)), 0.0
@@ -116,23 +147,23 @@ def run_once(
         size = min(_CHUNK, customers - start)
         who = rng.integers(population.size, size=size)
         visitors = population.customers.take(who, axis=0)
-        cells, prices, mean_prices, draws = cell_of[who], np.empty(size), np.empty(size), rng.random(size)
+        cells, prices, arm_prices, draws = cell_of[who], np.empty(size), np.empty(size), rng.random(size)
         served = 0
         while served < size:
-            block = slice(served, min(served + seller.block(), size))
+            block = slice(served, min(served + min(seller.block(), population.items.at_once), size))
             visits = np.arange(start + block.start, start + block.stop)
             arms = _arms(seller, visits, draws[block], control_share)
-            levels = None if daily_levels is None else daily_levels[visits * DAYS // customers]
-            prices[block] = seller.prices.take(arms * seller.grid.cells + cells[block])
-            mean_prices[block] = (seller.prices @ cell_shares).take(arms)
-            quantities = population.quantities(rng, prices[block], visitors[block], levels)
-            served += seller.take(arms, cells[block], quantities)
+            swings = None if daily_swings is None else daily_swings[visits * days // customers]
+            prices[block] = drawn_prices(rng, seller.prices, arms, cells[block], campaign.price_epsilon)
+            arm_prices[block] = mean_prices(seller.prices, cell_shares, campaign.price_epsilon).take(arms)
+            quantities = population.purchases(rng, prices[block], visitors[block], swings)
+            served += seller.take(arms, cells[block], quantities, prices[block])
 
         # Scored on a usual day's demand, so that the luck of the days counts neither for a policy nor against it.
-        each = population.earnings(prices, visitors), starting_earnings[who], population.best_earnings[who]
+        each = population.earnings_of(who, prices), starting_earnings[who], population.best_earnings[who]
         if seller.grid.cells > 1:
             sample = slice(None, None, size // _SAMPLE + 1)
-            flat = population.earnings(_allowed(campaign, mean_prices[sample]), visitors[sample])
+            flat = population.earnings_of(who[sample], _allowed(campaign, arm_prices[sample]))
             personalising += size * float((each[0][sample] - flat).mean())
         running = totals + np.cumsum(each, axis=1)
         reached = (start < marks) & (marks <= start + size)
@@ -140,7 +171,7 @@ def run_once(
         tick(size)
     earned, starting, best = curves
     learned = seller.best_prices()[cell_of[:SHOWN_CUSTOMERS]]
-    return Run(earned, starting, best, personalising, learned)
+    return Run(earned, starting, best, personalising, learned, seller.failed_fits)
 
 
 def _allowed(campaign: Campaign, prices: Floats) -> Floats:
@@ -149,10 +180,10 @@ def _allowed(campaign: Campaign, prices: Floats) -> Floats:
 
 
 def _arms(seller: Seller, visits: Indices, draws: Floats, control_share: float) -> Indices:
-    """Each visit's arm, from its uniform draw. The highest draws are the control group, whose arm is the last."""
+    """Each visit's arm, from its uniform draw. The highest draws are the control group."""
     count = len(seller.prices) - bool(control_share)
     arms = visits % count if seller.in_turn else (draws * (count / (1 - control_share))).astype(np.intp)
-    return np.where(draws < 1 - control_share, arms, count) if control_share else arms
+    return np.where(draws < 1 - control_share, arms, CONTROL_ROW) if control_share else arms
 
 
 def check_campaign(campaign: object) -> None:

@@ -8,10 +8,12 @@ from pathlib import Path
 
 from veilprice_aggregator.errors import SettingsError
 from veilprice_aggregator.settings import Campaign, load_settings
+from veilprice_aggregator.simulation.demand import Market, SimulationError
 from veilprice_aggregator.simulation.markets import MARKETS, BuiltInMarket, apples, lower_bound
-from veilprice_aggregator.simulation.population import Market, SimulationError
+from veilprice_aggregator.simulation.shops import SHOPS, SUBSCRIPTION
 
-MARKET_NAMES = (*MARKETS, "lower-bound", "apples:FILE.csv", "FILE.py:NAME")
+_BY_NAME = {**MARKETS, **SHOPS, SUBSCRIPTION.name: SUBSCRIPTION}
+MARKET_NAMES = (*_BY_NAME, "lower-bound", "apples:FILE.csv", "FILE.py:NAME")
 
 
 @dataclass(frozen=True)
@@ -45,8 +47,8 @@ def market_scenario(name: str, campaign: Campaign | None) -> Scenario:
 
     if name.startswith("apples:"):
         market, title = apples(Path(name.removeprefix("apples:")).expanduser()), "apples, calibrated to survey data"
-    elif name in MARKETS or name == "lower-bound":
-        market, title = MARKETS.get(name) or lower_bound(), f"the invented market {name}"
+    elif name in _BY_NAME or name == "lower-bound":
+        market, title = _BY_NAME.get(name) or lower_bound(), f"the invented market {name}"
     else:
         raise SimulationError(f"there is no market {name!r}; choose from {', '.join(MARKET_NAMES)}")
 

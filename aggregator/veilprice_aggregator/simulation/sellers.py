@@ -12,13 +12,22 @@ from typing import Protocol, Self, runtime_checkable
 import numpy as np
 from numpy.typing import NDArray
 
+from veilprice.protocol.sales import Sales
 from veilprice_aggregator.central.cppq import Cppq
-from veilprice_aggregator.policies import make_policy
+from veilprice_aggregator.policies import FitError, make_policy
 from veilprice_aggregator.policies.base import Floats, Tally
 from veilprice_aggregator.policies.grid import Grid
 from veilprice_aggregator.settings import Campaign
 from veilprice_aggregator.simulation.conditions import Conditions
-from veilprice_aggregator.simulation.reports import Indices, discrete_laplace, fast_reports, with_control_arm
+from veilprice_aggregator.simulation.items import Items
+from veilprice_aggregator.simulation.reports import (
+    CONTROL_ROW,
+    Indices,
+    assignment,
+    discrete_laplace,
+    fast_reports,
+    with_control_row,
+)
 from veilprice_aggregator.simulation.sales import LateSales
 
 _BLOCK_VALUES = 2**16  # A block's slots in all; so few stay in the processor's cache.
@@ -28,14 +37,18 @@ _LEAST_GUESS = 32
 class Seller(Protocol):
     grid: Grid
     prices: Floats
-    """The present prices, by arm and cell. A control group has the last arm."""
+    """The present prices, by arm and cell. A control group's are in `CONTROL_ROW`."""
     in_turn: bool
+    failed_fits: int
 
     def block(self) -> int:
         """How many visits are worth serving at the present prices."""
 
-    def take(self, arms: Indices, cells: Indices, quantities: Floats) -> int:
-        """Takes visits in order until the prices change, and returns how many that was."""
+    def take(self, arms: Indices, cells: Indices, quantities: Floats, paid: Floats | None = None) -> int:
+        """Takes visits in order until the prices change, and returns how many that was.
+
+        `quantities` are by visit, item and payment. `paid` are the prices drawn, where they are not the table's.
+        """
 
     def best_prices(self) -> Floats:
         """The best guess for each cell."""
@@ -67,15 +80,23 @@ class _Batch:
 class LocalSeller:
     """A policy of the daemon's, which hears of visits through noisy reports, and of known sales."""
 
-    def __init__(self, campaign: Campaign, customers: int, conditions: Conditions, rng: np.random.Generator) -> None:
+    def __init__(
+        self,
+        campaign: Campaign,
+        customers: int,
+        conditions: Conditions,
+        rng: np.random.Generator,
+        payment_days: Floats | None = None,
+    ) -> None:
         self._campaign, self._customers, self._conditions, self._rng = campaign, customers, conditions, rng
-        self._policy = make_policy(campaign)
-        self._until_step = self._policy.until_step if isinstance(self._policy, LooksAhead) else None
-        self._offer, self._wanted = with_control_arm(campaign, self._policy.offer()), self._policy.wanted()
-        self._sales = LateSales(campaign, conditions.sale_delay, rng)
+        self.policy, self._items, self.failed_fits = make_policy(campaign), Items(campaign), 0
+        self._until_step = self.policy.until_step if isinstance(self.policy, LooksAhead) else None
+        self._offer, self._wanted = with_control_row(campaign, self.policy.offer()), self.policy.wanted()
+        days = np.zeros(1) if payment_days is None else payment_days
+        self._sales = LateSales(campaign, days * customers / conditions.run_days(days), conditions.sale_delay, rng)
         self._on_the_way: deque[_Batch] = deque()
         self._served = self._changed_at = self._last_gap = 0
-        self.grid, self.prices, self.in_turn = self._policy.grid, self._offer.prices, conditions.arms_in_turn
+        self.grid, self.prices, self.in_turn = self.policy.grid, self._offer.prices, conditions.arms_in_turn
 
     def block(self) -> int:
         if self._finished():
@@ -84,16 +105,20 @@ class LocalSeller:
         guess = _guess(self._last_gap, self._served - self._changed_at) if self._until_step else 0
         return min(wanted + guess, _BLOCK_VALUES // self._offer.slot_count)
 
-    def take(self, arms: Indices, cells: Indices, quantities: Floats) -> int:
-        start, delay = self._served, self._conditions.delay
+    def take(self, arms: Indices, cells: Indices, quantities: Floats, paid: Floats | None = None) -> int:
+        start, delay, lost_share = self._served, self._conditions.delay, self._conditions.lost_share
         if self._finished():
             self._served += len(arms)
             return len(arms)
-        rows = self._policy.summarise(fast_reports(self._rng, self._campaign, self._offer, arms, cells, quantities))
+        paid = self.prices[arms, cells] if paid is None else paid
+        quantities = quantities.reshape(len(arms), len(self._items), -1)
+        reported = self._items.reported_quantity(paid, quantities)
+        rows = self.policy.summarise(fast_reports(self._rng, self._campaign, self._offer, arms, cells, reported))
         batch = _Batch(self._offer.round, np.arange(len(arms), dtype=np.int64) + (start + 1 + delay), arms, rows)
-        self._sales.add(batch.round, batch.due, arms, rows, quantities)
-        if self._conditions.lost_share:
-            batch = batch[(quantities > 0) | (self._rng.random(len(arms)) >= self._conditions.lost_share)]
+        if self._campaign.sales is Sales.KNOWN:
+            self._sales.add(batch.round, batch.due, arms, rows, paid, quantities)
+        if lost_share:
+            batch = batch[(quantities > 0).any(axis=(1, 2)) | (self._rng.random(len(arms)) >= lost_share)]
         self._on_the_way.append(batch)
         self._served = self._deliver(start + len(arms))
         self._sales.keep_until(self._served + delay)
@@ -111,7 +136,7 @@ class LocalSeller:
 
     def _deliver(self, end: int) -> int:
         """Hands over the reports due by `end`, or up to the one that changes the offer. Returns the time reached."""
-        policy, queue = self._policy, self._on_the_way
+        policy, queue = self.policy, self._on_the_way
         while queue:
             batch = queue[0]
             if not len(batch.due):
@@ -130,30 +155,38 @@ class LocalSeller:
             now = int(batch.due[count - 1])
             for tally in self._sales.due_by(now):
                 policy.observe(tally)
-            moved = not policy.wanted() and policy.update()
+            moved = not policy.wanted() and self._update()
             self._wanted = policy.wanted()
             if moved:
-                self._offer = with_control_arm(self._campaign, policy.offer())
+                self._offer = with_control_row(self._campaign, policy.offer())
                 self.prices = self._offer.prices
                 self._last_gap, self._changed_at = now - self._changed_at, now
                 return now
         return end
 
+    def _update(self) -> bool:
+        try:
+            return self.policy.update()
+        except FitError:  # As in the daemon, the last offer stands.
+            self.failed_fits += 1
+            return False
+
     def _observe(self, batch: _Batch) -> None:
-        counts = np.bincount(batch.arms)
-        sums = (batch.arms == np.arange(len(counts))[:, None]) @ batch.rows
-        for arm, count in enumerate(counts.tolist()):
+        arms = np.arange(CONTROL_ROW, batch.arms.max() + 1)
+        among = batch.arms == arms[:, None]
+        for arm, count, sums in zip(arms.tolist(), among.sum(axis=1).tolist(), among @ batch.rows, strict=True):
             if count:
-                self._policy.observe(Tally(batch.round, arm, count, sums[arm]))
+                self.policy.observe(Tally(batch.round, assignment(arm), count, sums))
 
 
 class CentralSeller:
     """CPPQ, which sees each visit as it is."""
 
-    in_turn = True
+    in_turn, failed_fits = True, 0
 
     def __init__(self, campaign: Campaign, rng: np.random.Generator) -> None:
         self._cppq = Cppq(campaign, partial(discrete_laplace, rng), ahead=_BLOCK_VALUES)
+        self._items = Items(campaign)
         self._since_change = self._last_gap = 0
         self.grid, self.prices = self._cppq.grid, self._cppq.prices
 
@@ -162,8 +195,9 @@ class CentralSeller:
             return _BLOCK_VALUES
         return min(_guess(self._last_gap, self._since_change), _BLOCK_VALUES // (4 * self.grid.cells))
 
-    def take(self, arms: Indices, cells: Indices, quantities: Floats) -> int:
-        taken = self._cppq.take(cells, quantities)
+    def take(self, arms: Indices, cells: Indices, quantities: Floats, paid: Floats | None = None) -> int:
+        quantities = quantities.reshape(len(arms), len(self._items), -1)
+        taken = self._cppq.take(cells, self._items.reported_quantity(self.prices[arms, cells], quantities))
         self._since_change += taken
         if self._cppq.prices is not self.prices:
             self.prices, self._last_gap, self._since_change = self._cppq.prices, self._since_change, 0

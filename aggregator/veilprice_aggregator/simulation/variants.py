@@ -9,16 +9,21 @@ from pydantic import ValidationError
 from veilprice.protocol.sales import Sales
 from veilprice_aggregator.errors import SettingsError
 from veilprice_aggregator.settings import Campaign
+from veilprice_aggregator.settings.currency import minor_unit
 from veilprice_aggregator.settings.messages import describe
 from veilprice_aggregator.settings.price import decimals_of
-from veilprice_aggregator.simulation.population import SimulationError
+from veilprice_aggregator.simulation.demand import SimulationError
+
+_KNOWN_SALES_ONLY = ("control_percent", "price_epsilon", "value_days", "stop_loss_percent")
 
 
 def variant(campaign: Campaign, **changes: object) -> Campaign:
-    """Hidden sales lose the control group, which they cannot have."""
-    settings = dict(campaign) | changes
+    """Hidden sales lose the settings that only known ones can have, such as the control group."""
+    settings = campaign.model_dump(exclude_unset=True) | changes
+    if settings.get("sales") == Sales.HIDDEN:
+        settings = {key: value for key, value in settings.items() if key not in _KNOWN_SALES_ONLY}
     try:
-        return Campaign.model_validate(settings | ({"control_percent": 0} if settings["sales"] == "hidden" else {}))
+        return Campaign.model_validate(settings)
     except ValidationError as error:
         raise SettingsError("\n".join(describe(error, Campaign))) from None
 
@@ -61,6 +66,23 @@ def starting_at(campaign: Campaign, price: float) -> Campaign:
     """The campaign, starting at the allowed price nearest this one."""
     prices = campaign.price.model_copy(update={"start": campaign.price.amount(price)})
     return campaign.model_copy(update={"price": prices})
+
+
+def moved_list(campaign: Campaign, factor: float) -> Campaign:
+    """The list with every price at every level multiplied, to its currency's minor unit. Its costs stay."""
+    items = {
+        name: {
+            "levels": [(price * Decimal(factor)).quantize(minor_unit(item.currency)) for price in item.prices],
+            "unit_cost": item.unit_cost,
+            "currency": item.currency,
+        }
+        for name, item in campaign.listed_items.items()
+    }
+    old = campaign.price
+    price = {"percent": sorted(old.percent or ()), "currency": old.currency, "rates": old.rates}
+    return variant(
+        campaign, items=items, price=price, max_revenue=campaign.max_revenue and campaign.max_revenue * factor
+    )
 
 
 def priced_at(campaign: Campaign, today: Decimal) -> Campaign:
