@@ -1,6 +1,5 @@
 /** The price sheet, validated whole: once a Sheet exists, no customer can make a look-up in it fail. */
 
-import type { Terms } from "./core/report.js";
 import { SheetError } from "./errors.js";
 import { type Bytes, Message } from "./protobuf.js";
 
@@ -10,6 +9,14 @@ const [MAX_CELLS, MAX_PRICE, MAX_MAGNITUDE] = [4096, 1e15, 1e18];
 export type Feature = { name: string; bins: number } & (
   { edges: number[] } | { values: Map<string, number>; composed: Map<string, number> }
 );
+
+/** What a sheet says for one arm and cell. It can give the cell away, so it stays on the device. */
+export interface Terms {
+  price: number;
+  slot: number;
+  baseline: number;
+  weight: number;
+}
 
 /** The fields are those of `PriceSheet` in the proto file, except that an arm is a list of each cell's terms. */
 export type Sheet = ReturnType<typeof decodeSheet>;

@@ -1,18 +1,10 @@
 /** From a customer's features to their price and report: the paper's recorder Q_t. */
 
-import type { Feature, Sheet } from "../sheet.js";
+import type { Feature, Sheet, Terms } from "../sheet.js";
 import type { Features } from "../types.js";
 import { clip, privatise, randomBelow, randomWords } from "./noise.js";
 
 const NUMERAL = /^[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?$/i;
-
-/** What a sheet says for one arm and cell. It can give the cell away, so it stays on the device. */
-export interface Terms {
-  price: number;
-  slot: number;
-  baseline: number;
-  weight: number;
-}
 
 /** All that leaves the device, beside the sheet's campaign and version. */
 export interface Report {
