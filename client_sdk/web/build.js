@@ -5,21 +5,38 @@ import process from "node:process";
 import { gzipSync } from "node:zlib";
 
 import { buildSync } from "esbuild";
+import { minify_sync as minify } from "terser";
 import ts from "typescript";
 
 const MAX_GZIPPED_BYTES = 10_000;
-const PUBLIC_SOURCES = ["src/types.ts", "src/errors.ts", "src/client.ts"];
+const BANNER = "// Veilprice, built by `make web`\n";
 
-function bundle() {
-  const banner = { js: "// The Veilprice browser client. Built from client_sdk/web/src by `make web`; do not edit." };
-  const options = { bundle: true, format: "esm", target: "es2022", minify: true, write: false, banner };
-  return buildSync({ entryPoints: ["src/index.ts"], ...options }).outputFiles[0].text;
+/** Properties that the client may shorten. None is public, stored, or a name that it uses of the platform's. */
+const PRIVATE_NAMES = `
+  accounts allowed announce answering arm arms assignment baseline bestPrices bigint bins bytes cell choice chunks
+  composed controlPerMillion cost count decimals distinctPrices double doubles draw edges end epsilon field id integer
+  integers invalid isNew knownSales left levels overall paused periodSeconds priceDecimals priceEpsilon priceList prices
+  quantityMax quantityMin report revokedBefore save slot slots standIn start state stored terms text texts total
+  validUntil visit weight windowSeconds`;
+
+function bundle(entry, options) {
+  const common = { bundle: true, format: "esm", target: "es2022", write: false };
+  return buildSync({ entryPoints: [entry], ...common, ...options }).outputFiles[0].text;
+}
+
+/** Terser's output is 3% smaller than esbuild's own. */
+function client() {
+  const mangleProps = new RegExp(`^(${PRIVATE_NAMES.trim().split(/\s+/).join("|")})$`);
+  const code = bundle("src/index.ts", { minifySyntax: true, mangleProps });
+  // These trust that the built-in functions are the standard ones.
+  const compress = { passes: 3, hoist_funs: true, unsafe: true, unsafe_arrows: true };
+  return BANNER + minify(code, { module: true, ecma: 2022, compress }).code + "\n";
 }
 
 /** One file, so that it can sit beside a copy of the bundle. */
-function declarations() {
+function declarations(...paths) {
   const declare = (path) => ts.transpileDeclaration(readFileSync(path, "utf8"), { fileName: path }).outputText;
-  return PUBLIC_SOURCES.map((path) => declare(path).replace(/^import .*\n/gm, "")).join("");
+  return paths.map((path) => declare(path).replace(/^import .*\n/gm, "")).join("");
 }
 
 function fail(message) {
@@ -27,7 +44,10 @@ function fail(message) {
   process.exitCode = 1;
 }
 
-const files = { "dist/veilprice.js": bundle(), "dist/veilprice.d.ts": declarations() };
+const files = {
+  "dist/veilprice.js": client(),
+  "dist/veilprice.d.ts": declarations("src/types.ts", "src/errors.ts", "src/client.ts"),
+};
 for (const [path, text] of Object.entries(files)) {
   if (!process.argv.includes("--check")) {
     mkdirSync("dist", { recursive: true });

@@ -1,6 +1,7 @@
 import pytest
 
 from tests.browser import chromium
+from tests.web import node
 from tests.web.servers import Aggregator, Site
 from tests.web.tabs import Tab
 
@@ -9,6 +10,12 @@ from tests.web.tabs import Tab
 def browser():
     with chromium() as browser:
         yield browser
+
+
+@pytest.fixture(scope="package")
+def call():
+    with node.script("core.js") as call:
+        yield call
 
 
 @pytest.fixture(scope="package")

@@ -1,18 +1,21 @@
-// Answers test_core.py's calls to the client's private modules: one line of JSON in, and one out.
+// The tests' calls to the client's private modules.
 // Imports are relative to client_sdk/web.
 
 import { units } from "./src/budget.ts";
+import { choose } from "./src/core/choice.ts";
 import { bound, privatise, thresholds } from "./src/core/noise.ts";
-import { findCell, seal, signal, termsOf } from "./src/core/report.ts";
+import { ownWeight, respond, toss } from "./src/core/private-price.ts";
+import { assign, findCell, seal, signal, termsOf } from "./src/core/report.ts";
 import { accept } from "./src/limits.ts";
 import { readOptions } from "./src/options.ts";
 import { Message } from "./src/protobuf.ts";
-import { decodeSheet, isPersonalised, priceText } from "./src/sheet.ts";
+import { decodeSheet, itemsAt } from "./src/sheet.ts";
 import { encodeTicket } from "./src/ticket.ts";
 
 const bytes = (hex) => new Uint8Array(Buffer.from(hex, "hex"));
+const RICH = { allowed: true, total: units(100), left: units(100) };
 
-const calls = {
+export const calls = {
   bound,
   thresholds,
   units,
@@ -25,9 +28,29 @@ const calls = {
   visit: (hex, features, arm, quantity) => {
     const sheet = decodeSheet(bytes(hex));
     const { cell } = findCell(sheet, features);
-    const terms = termsOf(sheet, arm, cell);
-    const [price, personalised] = [priceText(sheet, terms.price), isPersonalised(sheet, arm, terms.price)];
-    return { cell, price, personalised, slot: terms.slot, v: signal(sheet, terms, quantity) };
+    const assignment = arm < sheet.arms.length ? arm : "control";
+    const terms = termsOf(sheet, assignment, cell);
+    const { price, personalised } = choose({ ...sheet, paused: false }, RICH, assignment, () => cell);
+    return { cell, price: itemsAt(sheet, price)[0][1], personalised, slot: terms.slot, v: signal(sheet, terms, quantity) };
+  },
+  items: (hex, level) => itemsAt(decodeSheet(bytes(hex)), level),
+  choose: (hex, { total, left, ...standing }, assignment, features, { standIn, draw }) => {
+    const sheet = decodeSheet(bytes(hex));
+    let read = false;
+    const readCell = () => ((read = true), findCell(sheet, features).cell);
+    const budget = { total: units(Number(total)), left: units(Number(left)) };
+    const choice = choose(sheet, { ...standing, ...budget }, assignment, readCell, () => ({ standIn, draw: BigInt(draw) }));
+    return [choice, read];
+  },
+  ownWeight,
+  respond: (prices, own, standIn, draw) => respond(prices, own ?? undefined, { standIn, draw: BigInt(draw) }),
+  privatePrices: (count, prices, own, epsilon) =>
+    Array.from({ length: count }, () => respond(prices, own ?? undefined, toss(prices.length, epsilon))),
+  tossWithWords: (queue, ...inputs) => {
+    crypto.getRandomValues = (words) => words.fill(BigInt(queue.shift()));
+    const tossed = toss(...inputs);
+    delete crypto.getRandomValues;
+    return tossed;
   },
   ticket: (hex, price, report) =>
     encodeTicket(decodeSheet(bytes(hex)), price, report ? { ...report, id: bytes(report.id) } : undefined),
@@ -40,18 +63,6 @@ const calls = {
   },
   arms: (hex, count) => {
     const sheet = decodeSheet(bytes(hex));
-    return Array.from({ length: count }, () => seal(sheet, () => 0).report.arm);
+    return Array.from({ length: count }, () => seal(sheet, assign(sheet), termsOf(sheet, 0, 0)).arm);
   },
 };
-
-const { createInterface } = process.getBuiltinModule("readline");
-for await (const line of createInterface({ input: process.stdin })) {
-  const [name, ...inputs] = JSON.parse(line);
-  let reply;
-  try {
-    reply = { value: await calls[name](...inputs) };
-  } catch (error) {
-    reply = { error: String(error) };
-  }
-  console.log(JSON.stringify(reply, (_, value) => (typeof value === "bigint" ? String(value) : value)));
-}

@@ -91,37 +91,6 @@ def test_a_withdrawal_stops_a_report_that_is_being_made(open_tab):
     assert tab.posts == 0
 
 
-def test_three_reports_at_a_tenth_fit_three_tenths_and_then_the_best_price_stands(open_tab, aggregator):
-    aggregator.sheet = current(epsilon=0.1)
-    tab, reported = open_tab(totalEpsilon=0.3), []
-    for day in range(4):
-        tab.set_clock(day)
-        reported.append((tab.quote(FAR)["reported"], tab.run("client.budgetLeft()")))
-    assert reported == [(True, 0.2), (True, 0.1), (True, 0), (False, 0)]
-    assert has(tab.quote(NEAR), {"price": "29.00", "personalised": True})
-    assert tab.posts == 3
-
-
-def test_a_budget_renews_only_when_the_clock_and_a_plausible_sheet_agree(open_tab, aggregator):
-    aggregator.sheet = current(window_seconds=0.1)
-    tab = open_tab(budgetPeriodSeconds=DAY)
-    assert tab.quote()["reported"]
-    for clock, sheet, renewed in [(0.99, 1.01, False), (2, 0, False), (4, 1.1, True)]:
-        tab.set_clock(clock)
-        aggregator.sheet = current(window_seconds=0.1, **dates(sheet))
-        assert tab.quote()["reported"] == renewed
-
-
-def test_a_date_far_ahead_refills_no_budget_even_if_the_clock_then_jumps_to_it(open_tab, aggregator):
-    tab = open_tab(budgetPeriodSeconds=DAY)
-    tab.quote()
-    aggregator.sheet = current(**dates(36_500))
-    for days in (0, 36_502):
-        tab.set_clock(days)
-        tab.quote()
-    assert (tab.posts, tab.run("client.budgetLeft()")) == (1, 0)
-
-
 def test_a_quote_made_while_the_clock_was_years_ahead_does_not_stand_for_years(open_tab, aggregator):
     tab, aggregator.sheet = open_tab(), current(**dates(3650))
     tab.set_clock(3650)
@@ -149,7 +118,7 @@ def test_a_quote_outlasts_a_new_sheet_a_pause_and_an_outage_but_not_a_revocation
 
     aggregator.sheet = current(version=10, revoked_before=10, best_prices=[2400] * 6)
     repriced = tab.quote()
-    assert has(repriced, {"price": "24.00", "reported": False, "expiresAt": quote["expiresAt"]})
+    assert has(repriced, {"price": "29.00", "reported": False, "expiresAt": quote["expiresAt"]})
     assert quote["ticket"] not in tab.stored
     assert (tab.quote(FAR), tab.posts, tab.run("client.budgetLeft()")) == (repriced, 1, 1)
 
@@ -226,7 +195,7 @@ def test_a_slow_or_confused_aggregator_gives_the_fallback_price(open_tab, aggreg
     for aggregator.reply, reason in [
         ((404, b'{"code":"not_found","message":"no such campaign"}'), "no such campaign"),
         ((200, b"<!doctype html><p>Sign in to this network"), "not a price sheet"),
-        ((200, b""), "0 signatures"),
+        ((200, b""), "signatures is 0"),
         ((200, bytes(5 * 2**20)), "over 4 MiB"),
     ]:
         assert tab.quote()["price"] == "29.5"
@@ -325,7 +294,7 @@ def test_a_tab_that_never_lets_go_of_the_lock_delays_another_for_a_bounded_time(
     hold = "(name) => new Promise((held) => navigator.locks.request(name, () => new Promise(() => held())))"
     open_tab().run(hold, f"veilprice:{CAMPAIGN}")
     tab = open_tab()
-    tab.run("() => { const timeout = AbortSignal.timeout; AbortSignal.timeout = (ms) => timeout(ms / 20) }")
+    tab.run("() => { const set = setTimeout; window.setTimeout = (run, ms, ...rest) => set(run, ms / 20, ...rest) }")
     assert has(tab.quote(), START)
     assert "did not answer in time" in tab.warnings
 

@@ -1,17 +1,14 @@
 """The browser client's sources, in Node, against the test vectors and the Python SDK."""
 
-import json
 import random
-import subprocess
 from fractions import Fraction
-from pathlib import Path
 
 import numpy as np
 import pytest
 from cryptography.hazmat.primitives.serialization import Encoding, PublicFormat
 from scipy import stats
 
-from tests.web import node
+from tests.web.node import ScriptError
 from tests.web.sheets import CAMPAIGN, KEY, KNOWN, VECTORS, hidden, known, signed
 from veilprice import SheetError
 from veilprice._core.noise import Mechanism
@@ -23,26 +20,7 @@ pytestmark = pytest.mark.xdist_group("web")
 
 OPTIONS = {"url": "https://prices.example", "campaign": CAMPAIGN, "maxEpsilon": 1, "maxWindowSeconds": 86_400}
 
-
-class ScriptError(Exception):
-    pass
-
-
-@pytest.fixture(scope="module")
-def call(tmp_path_factory):
-    script = tmp_path_factory.mktemp("core") / "core.mjs"
-    script.write_text(node.bundled(Path(__file__).with_name("core.js").read_text(encoding="utf-8")), encoding="utf-8")
-    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
-    with subprocess.Popen(["node", script], env=node.ENVIRONMENT, **pipes) as process:
-
-        def call(*request):
-            print(json.dumps(request, default=bytes.hex), file=process.stdin, flush=True)
-            reply = json.loads(process.stdout.readline())
-            if "error" in reply:
-                raise ScriptError(reply["error"])
-            return reply["value"]
-
-        yield call
+LIST, PRIVATE = VECTORS["price_list"], VECTORS["private_price"]
 
 
 def each(kind, among=VECTORS):
@@ -67,6 +45,59 @@ def test_a_visit_with_known_sales_gives_its_price_and_v(call, case):
     assert (found["price"], found["personalised"]) == (case["price"], case["personalised"])
     assert case["slot"] in (None, found["slot"])
     assert found["v"] == pytest.approx(case["v"], abs=1e-12)
+
+
+@each("levels", LIST)
+def test_a_level_gives_each_items_price(call, case):
+    rows = call("items", hidden(**LIST["changes"]), case["level"])
+    assert rows == [[name, *item] for name, item in case["items"].items()]
+
+
+@each("refused_sheets", LIST)
+def test_a_sheet_with_a_list_is_refused(call, case):
+    with pytest.raises(ScriptError, match="SheetError"):
+        accept(call, hidden(**LIST["changes"] | case["changes"]))
+
+
+@each("refused_sheets", PRIVATE)
+def test_a_sheet_with_private_prices_is_refused(call, case):
+    with pytest.raises(ScriptError, match="SheetError"):
+        accept(call, hidden(**PRIVATE["changes"] | case["changes"]))
+
+
+@each("weights", PRIVATE)
+def test_the_weight_of_ones_own_price_is_the_published_one(call, case):
+    assert call("ownWeight", case["price_epsilon"]) == case["weight"]
+
+
+@each("draws", PRIVATE)
+def test_a_draw_gives_the_published_price(call, case):
+    assert call("respond", case["prices"], case["own"], case["stand_in"], case["draw"]) == case["price"]
+
+
+def test_a_word_that_would_bias_the_coin_is_drawn_again(call):
+    limit = 2 * 2**32 + int(call("ownWeight", 20))
+    first_unfair = 2**64 // limit * limit
+    assert call("tossWithWords", [str(first_unfair - 1), "2"], 3, 20) == {"draw": str(limit - 1), "standIn": 2}
+    assert call("tossWithWords", [str(first_unfair), "5", "1"], 3, 20) == {"draw": "5", "standIn": 1}
+
+
+@pytest.mark.slow
+def test_a_private_price_has_the_stated_odds_and_an_invalid_feature_draws_evenly(call):
+    def fit(prices, own_odds):
+        odds = np.array([1, own_odds, 1])
+        return stats.chisquare(np.bincount(prices), odds / odds.sum() * len(prices)).pvalue
+
+    valid, invalid = (call("privatePrices", 6000, [0, 1, 2], own, 1.0) for own in (1, None))
+    assert min(fit(valid, np.e), fit(invalid, 1)) > 1e-7
+    assert max(fit(valid, np.exp(0.7)), fit(valid, np.exp(1.3)), fit(invalid, np.exp(0.3))) < 1e-7
+
+
+def test_max_price_epsilon_refuses_prices_that_are_less_private_or_not_at_all(call):
+    assert accept(call, hidden(**PRIVATE["changes"] | {"price_epsilon": 3}), maxPriceEpsilon=3) == "7"
+    for sheet in (hidden(**PRIVATE["changes"] | {"price_epsilon": 3.001}), known()):
+        with pytest.raises(ScriptError, match=r"above maxPriceEpsilon \(3\)"):
+            accept(call, sheet, maxPriceEpsilon=3)
 
 
 def test_the_unchanged_sheets_are_accepted(call):
@@ -228,6 +259,10 @@ def test_a_budget_counts_the_decimal_that_was_written(call, epsilon):
         ("campaign", ""),
         *(("maxEpsilon", epsilon) for epsilon in (None, "1", 0, 21)),
         ("totalEpsilon", -1),
+        *(("overallEpsilon", epsilon) for epsilon in (-1, "1", None)),
+        *(("maxPriceEpsilon", epsilon) for epsilon in (0, 21, "3", None)),
+        *(("fallbackItems", items) for items in ({}, None, "pro", 29, ["29", "USD"], {"": ["29", "USD"]})),
+        *(("fallbackItems", {"pro": item}) for item in ("29.00", None, ["29.00"], ["USD", "29.00"], {"price": 29})),
         *(("consent", consent) for consent in ("false", None, 1)),
         ("features", "device"),
         *(("maxPrices", count) for count in (0, 2.5, "4", None)),

@@ -1,13 +1,30 @@
 /** What the page knows of its visitor, by the campaign's names: a plain object, a Map, FormData or URLSearchParams. */
 export type Features = object;
+/** What one item costs. */
+export interface ItemPrice {
+    /** Decimal text, such as "29.00". */
+    readonly price: string;
+    readonly currency: string;
+}
+/** An Ed25519 public key: PEM, 64 hex digits or 32 bytes. */
+export type PublicKey = string | ArrayBuffer | ArrayBufferView;
+/** One item of `fallbackItems`: `["29.00", "USD"]` or `{ price: "29.00", currency: "USD" }`. */
+export type FallbackItem = readonly (string | number)[] | {
+    readonly price: string | number;
+    readonly currency: string;
+};
 export interface ClientOptions {
-    /** The daemon's web listener: https, or http on loopback. */
+    /** The daemon's web listener: https, http on loopback, or a path on the page's own origin. */
     url: string | URL;
     campaign: string;
     /** The most that one report may cost. A sheet that asks for more is refused. */
     maxEpsilon: number;
-    /** The visitor's whole budget; by default `maxEpsilon`. */
+    /** The most that one price may cost. A sheet whose prices are less private, or not private at all, is refused. */
+    maxPriceEpsilon?: number | undefined;
+    /** The visitor's budget in this campaign; by default `maxEpsilon` plus `maxPriceEpsilon`. */
     totalEpsilon?: number | undefined;
+    /** The visitor's budget over all campaigns on this origin. Pass it to each of their clients. */
+    overallEpsilon?: number | undefined;
     /** The budget renews this long after its first spending; by default, never. */
     budgetPeriodSeconds?: number | undefined;
     /** The longest time for which a quote may stand; by default 30 days. */
@@ -15,14 +32,16 @@ export interface ClientOptions {
     /** True holds unless a withdrawal is stored. False holds until `giveConsent`. Left out, the stored choice decides. */
     consent?: boolean | undefined;
     /** A sheet that reads any other feature is refused. */
-    features?: readonly string[] | undefined;
+    features?: (Iterable<string> & object) | undefined;
     /** A sheet with more distinct prices is refused. */
     maxPrices?: number | undefined;
-    /** Ed25519 keys, each as PEM or 64 hex digits. One of them must have signed the sheet. */
-    publicKey?: string | readonly string[] | undefined;
+    /** One of these keys must have signed the sheet. */
+    publicKey?: PublicKey | Iterable<PublicKey> | undefined;
     /** Quoted when there is no acceptable sheet. Without it, `quote` then rejects. */
     fallbackPrice?: string | number | undefined;
     fallbackCurrency?: string | undefined;
+    /** As `fallbackPrice`, for a list: each item's price and currency, by name. */
+    fallbackItems?: Readonly<Record<string, FallbackItem>> | Iterable<readonly [string, FallbackItem]> | undefined;
     /** The daemon's app token, if it needs one. It costs a preflight, and any visitor can read it. */
     token?: string | undefined;
     /** The longest wait for the sheet; by default 3. */
@@ -35,13 +54,17 @@ export interface ClientOptions {
 export interface QuoteOptions {
     /** False gives the starting price, with no feature read, nothing spent and nothing reported. */
     personalise?: boolean | undefined;
+    /** Once it is aborted the call rejects with its reason, and starts no visit. */
+    signal?: AbortSignal | null | undefined;
 }
 /** The price for one visit. Keep it on the device until the order: never in a cookie, an address or analytics. */
 export interface Quote {
-    /** Decimal text, such as "29.00". */
+    /** The first item's, as decimal text such as "29.00". */
     readonly price: string;
     readonly currency: string;
-    /** Send it with the order. Null for the client's own `fallbackPrice`. */
+    /** By name, with no prototype. A campaign of one price has one item, which has the campaign's name. */
+    readonly items: Readonly<Record<string, ItemPrice>>;
+    /** Send it with the order. Null for the client's own `fallbackPrice` or `fallbackItems`. */
     readonly ticket: string | null;
     /** Whether features could have changed this price. If so, show a notice beside it. */
     readonly personalised: boolean;
@@ -71,18 +94,29 @@ export declare class UnavailableError extends VeilpriceError {
 export declare class Client {
     #private;
     constructor(options: ClientOptions);
-    /** The visitor's price. With consent, every call gives the same quote until it expires or is revoked. */
-    quote(features?: Features, options?: QuoteOptions): Promise<Quote>;
+    /** The visitor's price. With consent, every call gives the same quote until it expires or can no longer be paid. */
+    quote(features?: Features, options?: QuoteOptions | null): Promise<Quote>;
+    /** The quote of `fallbackItems` or `fallbackPrice`, if there is one. It needs no network, and works on a server. */
+    fallbackQuote(): Quote | undefined;
+    /**
+     * Calls `listener` when the quote or the consent may have changed, in any tab. It should stop any order with the old
+     * ticket at once, and quote again. Returns a function that ends the calls.
+     */
+    subscribe(listener: () => void): () => void;
+    /** The back end refused the last quote's ticket, so it is never offered again. False if that could not be stored. */
+    discard(): Promise<boolean>;
     /** Stores the visitor's consent. False if it could not be stored. */
     giveConsent(): Promise<boolean>;
     /** Stores their refusal, and erases their quote. It holds on this page at once, even if it cannot be stored. */
     withdrawConsent(): Promise<boolean>;
     /** Erases their quote and stored consent. The spent budget and any refusal stay, unless `keepBudget` is false. */
     forget(options?: {
-        keepBudget?: boolean;
-    }): Promise<boolean>;
+        keepBudget?: boolean | undefined;
+    } | null): Promise<boolean>;
     /** Whether this visitor's visits may be reported; false while storage cannot be read. */
     hasConsent(): Promise<boolean>;
-    /** The ε that this visitor can still spend; 0 while storage cannot be read. */
+    /** The visitor's own choice, for a consent banner: undefined if they have made none. */
+    storedConsent(): Promise<boolean | undefined>;
+    /** The ε that this visitor can still spend in this campaign; 0 while storage cannot be read. */
     budgetLeft(): Promise<number>;
 }

@@ -1,21 +1,17 @@
-import { DECIMALS, spend, standing } from "./budget.js";
-import { findCell, type Report, seal } from "./core/report.js";
+import { DECIMALS, least, left, spend, standing, units } from "./budget.js";
+import { Changes } from "./changes.js";
+import { choose, start } from "./core/choice.js";
+import { toss } from "./core/private-price.js";
+import { assign, findCell, seal } from "./core/report.js";
+import { unlessAborted } from "./deadline.js";
 import { SheetError } from "./errors.js";
 import { accept } from "./limits.js";
-import { flag, object, readOptions, refuseUnknown, type Settings } from "./options.js";
-import { isPersonalised, priceText, type Sheet } from "./sheet.js";
-import { type Save, type State, type Visit, withState } from "./storage.js";
-import { encodeTicket } from "./ticket.js";
+import { callback, flag, object, readOptions, refuse, refuseUnknown, type Settings } from "./options.js";
+import { itemsAt, type Sheet } from "./sheet.js";
+import { hasLocks, type Held, type State, type Visit, withState } from "./storage.js";
 import { fetchSheet, sendReport } from "./transport.js";
 import type { ClientOptions, Features, Quote, QuoteOptions } from "./types.js";
-
-const FALLBACK_SECONDS = 900;
-/** Of the longest price: 16 digits and a point. */
-const PRICE_WIDTH = 17;
-
-function now(): number {
-  return Date.now() / 1000;
-}
+import { asQuote, listQuote, makeVisit, now, openVisit, padded } from "./visits.js";
 
 /** A prerendered page may never be seen, and must not count as a visit. */
 async function pageShown(): Promise<void> {
@@ -25,61 +21,114 @@ async function pageShown(): Promise<void> {
   });
 }
 
-function asQuote({ price, currency, ticket, personalised, control, reported, endsAt }: Visit): Quote {
-  const expiresAt = new Date(1000 * endsAt);
-  return { price: price.trim(), currency, ticket, personalised: personalised > 0, control, reported, expiresAt };
-}
-
 /** Quotes prices in the browser, and sends one noisy report for each visit. For campaigns with known sales. */
 export class Client {
   readonly #settings: Settings;
-  /** False while this page's own refusal outranks whatever is stored. */
+  readonly #changes: Changes;
+  /** The tickets that the back end has refused, which this page remembers even if it can store nothing. */
+  readonly #discarded = new Set<unknown>();
+  /** False while a refusal that this page has seen outranks whatever is stored. */
   #consent: boolean | undefined;
+  /** Quotes that overlap share one fetch. */
+  #fetching: Promise<Sheet | Error> | undefined;
   #lastSheet: Sheet | undefined;
-  #lastExpiry = Infinity;
+  #lastQuote: Quote | undefined;
 
   constructor(options: ClientOptions) {
     this.#settings = readOptions(options);
-    this.#consent = this.#settings.consent;
-    const { onExpired } = this.#settings;
+    const { campaign, consent, onExpired } = this.#settings;
+    this.#consent = consent;
+    const hasExpired = () => Date.now() >= Number(this.#lastQuote?.expiresAt);
+    const heard = (change: string) => {
+      if (change === "withdrawal") this.#consent = false;
+      if (change === "consent" && consent !== false) this.#consent = undefined;
+    };
+    this.#changes = new Changes(campaign, heard, hasExpired);
     if (onExpired && typeof window !== "undefined") {
       window.addEventListener("pageshow", (event) => {
-        if (event.persisted && Date.now() >= this.#lastExpiry) onExpired();
+        if (event.persisted && hasExpired()) onExpired();
       });
     }
+    // Frameworks such as Vue call methods on a Proxy, which has no private fields. The first name is the constructor.
+    const methods = this as unknown as Record<string, (() => unknown) | undefined>;
+    for (const name of Object.getOwnPropertyNames(Client.prototype).slice(1)) methods[name] = methods[name]?.bind(this);
   }
 
-  /** The visitor's price. With consent, every call gives the same quote until it expires or is revoked. */
-  async quote(features: Features = {}, options: QuoteOptions = {}): Promise<Quote> {
-    const { personalise = true, ...rest } = object("options", options);
+  /** The visitor's price. With consent, every call gives the same quote until it expires or can no longer be paid. */
+  async quote(features: Features = {}, options?: QuoteOptions | null): Promise<Quote> {
+    const { personalise = true, signal, ...rest } = object("options", options ?? {});
     refuseUnknown(rest);
     flag("personalise", personalise);
     object("features", features);
-    await pageShown();
-    const quote = await this.#quote(features, personalise);
-    this.#lastExpiry = quote.expiresAt.getTime();
-    return quote;
+    if (signal && typeof signal.aborted !== "boolean") refuse("signal", "an AbortSignal");
+    // A quote that answers another is not announced, or two tabs could keep each other quoting.
+    const announces = !this.#changes.answering;
+    return unlessAborted(signal, async () => {
+      await pageShown();
+      const shared = this.#fetching;
+      try {
+        const sheet = await (this.#fetching ??= this.#fetch().catch((error: unknown) => error as Error));
+        const found = await this.#currentVisit(sheet, features, () => personalise && !signal?.aborted);
+        const quote = this.#offer(sheet, found?.visit);
+        if (!signal?.aborted) this.#lastQuote = quote;
+        if (found?.isNew && announces) this.#changes.announce("quote");
+        return quote;
+      } finally {
+        if (!shared) this.#fetching = undefined;
+      }
+    });
+  }
+
+  /** The quote of `fallbackItems` or `fallbackPrice`, if there is one. It needs no network, and works on a server. */
+  fallbackQuote(): Quote | undefined {
+    const { campaign, fallbackItems, fallbackPrice, fallbackCurrency } = this.#settings;
+    if (fallbackItems) return listQuote(fallbackItems);
+    const currency = fallbackCurrency || (this.#lastSheet?.currency ?? "");
+    return fallbackPrice === undefined ? undefined : listQuote([[campaign, fallbackPrice, currency]]);
+  }
+
+  /**
+   * Calls `listener` when the quote or the consent may have changed, in any tab. It should stop any order with the old
+   * ticket at once, and quote again. Returns a function that ends the calls.
+   */
+  subscribe(listener: () => void): () => void {
+    return this.#changes.subscribe(callback("listener", listener));
+  }
+
+  /** The back end refused the last quote's ticket, so it is never offered again. False if that could not be stored. */
+  async discard(): Promise<boolean> {
+    // A page that has made no quote, such as the one that shows the refusal, means the stored one.
+    const ticket = this.#lastQuote?.ticket;
+    this.#discarded.add(ticket);
+    const isRefused = (visit: Visit) =>
+      visit.url === this.#settings.url && (ticket === undefined || ticket === visit.ticket);
+    return this.#change((state) => {
+      const visits = state.visits.map((visit) => (isRefused(visit) ? { ...visit, discarded: true } : visit));
+      return state.visits.some(isRefused) ? { ...state, visits } : undefined;
+    }, "erased");
   }
 
   /** Stores the visitor's consent. False if it could not be stored. */
   async giveConsent(): Promise<boolean> {
     this.#consent = undefined;
-    return this.#change((state) => ({ ...state, consent: true }));
+    return this.#change((state) => ({ ...state, consent: true }), "consent");
   }
 
   /** Stores their refusal, and erases their quote. It holds on this page at once, even if it cannot be stored. */
   async withdrawConsent(): Promise<boolean> {
     this.#consent = false;
-    return this.#change(({ account }) => ({ consent: false, account, visits: [] }));
+    return this.#change(({ account }) => ({ consent: false, account, visits: [] }), "withdrawal");
   }
 
   /** Erases their quote and stored consent. The spent budget and any refusal stay, unless `keepBudget` is false. */
-  async forget(options: { keepBudget?: boolean } = {}): Promise<boolean> {
-    const { keepBudget = true, ...rest } = object("options", options);
+  async forget(options?: { keepBudget?: boolean | undefined } | null): Promise<boolean> {
+    const { keepBudget = true, ...rest } = object("options", options ?? {});
     refuseUnknown(rest);
     flag("keepBudget", keepBudget);
-    return this.#change(({ consent, account }) =>
-      keepBudget ? { consent: consent ? undefined : consent, account, visits: [] } : { visits: [] },
+    return this.#change(
+      ({ consent, account }) =>
+        keepBudget ? { consent: consent ? undefined : consent, account, visits: [] } : { visits: [] },
+      "erased",
     );
   }
 
@@ -88,120 +137,128 @@ export class Client {
     return (await this.#ifConsenting(() => true)) ?? false;
   }
 
-  /** The ε that this visitor can still spend; 0 while storage cannot be read. */
-  async budgetLeft(): Promise<number> {
-    const { budget } = this.#settings;
-    const left = await this.#withState(
-      (state) => budget.total - BigInt(standing(budget, state.account, now(), this.#lastSheet)?.spent ?? 0),
-    );
-    return Math.max(0, Number(`${left ?? 0}e-${DECIMALS}`));
+  /** The visitor's own choice, for a consent banner: undefined if they have made none. */
+  async storedConsent(): Promise<boolean | undefined> {
+    const stored = await this.#withState(({ state }) => state.consent);
+    return this.#consent === false && this.#settings.consent !== false ? false : stored;
   }
 
-  async #quote(features: Features, personalise: boolean): Promise<Quote> {
-    let sheet: Sheet;
-    try {
-      sheet = await this.#fetch();
-    } catch (error) {
-      const visit = personalise && (await this.#ifConsenting((state) => this.#openVisit(state)));
-      return visit ? asQuote(visit) : this.#fallback(error as Error);
-    }
-    const visit = personalise && (await this.#ifConsenting((state, save) => this.#enter(sheet, features, state, save)));
-    return asQuote(visit || { ...this.#visit(sheet, sheet.fallbackPrice), personalised: 0 });
+  /** The ε that this visitor can still spend in this campaign; 0 while storage cannot be read. */
+  async budgetLeft(): Promise<number> {
+    const amount = await this.#withState((held) => this.#budget(held, this.#lastSheet).left, true);
+    return Math.max(0, Number(`${amount ?? 0}e-${DECIMALS}`));
   }
 
   async #fetch(): Promise<Sheet> {
     const sheet = await accept(await fetchSheet(this.#settings), this.#settings);
     if (!sheet.knownSales) {
-      throw new SheetError(
-        'the browser client needs a campaign with sales = "known": a closed tab cannot report, ' +
-          "so with hidden sales a report's very arrival would tell of the sale",
-      );
+      throw new SheetError('the browser client needs a campaign with sales = "known"');
     }
     if (now() >= sheet.validUntil) {
-      throw new SheetError("the sheet has expired; check this device's clock and the aggregator's");
+      throw new SheetError("the sheet has expired; check this device's clock");
     }
     return (this.#lastSheet = sheet);
   }
 
-  #fallback(error: Error): Quote {
-    const { fallbackPrice: price, fallbackCurrency } = this.#settings;
-    if (price === undefined) throw error;
-    this.#warn(`quoting fallbackPrice, since ${error.message}`);
-    const currency = fallbackCurrency || (this.#lastSheet?.currency ?? "");
-    const expiresAt = new Date(1000 * (now() + FALLBACK_SECONDS));
-    return { price, currency, ticket: null, personalised: false, control: false, reported: false, expiresAt };
+  /** The visit that stands now. If a change overtakes the look-up, such as a withdrawal, it is made again. */
+  async #currentVisit(sheet: Sheet | Error, features: Features, isWanted: () => boolean) {
+    for (let isNew = false; isWanted();) {
+      const before = this.#changes.count;
+      const visit = await this.#ifConsenting(async (held) => {
+        const open = openVisit(this.#settings, held.state);
+        if (open && this.#discarded.has(open.ticket)) open.discarded = true;
+        if (sheet instanceof Error || !isWanted()) return open;
+        const visit = await this.#enter(sheet, features, open, held);
+        isNew ||= visit !== open && held.state.visits.includes(visit);
+        return visit;
+      });
+      if (before === this.#changes.count) return { visit, isNew };
+    }
+    return undefined;
   }
 
-  #openVisit(state: State): Visit | undefined {
-    const { url, maxWindowSeconds } = this.#settings;
-    // One that ends further off was made while the clock was wrong.
-    const isOpen = ({ endsAt }: Visit) => now() < endsAt && endsAt <= now() + maxWindowSeconds + 1;
-    return state.visits.find((visit) => visit.url === url && isOpen(visit));
+  /** The visit's quote, or else the start. A ticket that was refused gives way to the list price. */
+  #offer(sheet: Sheet | Error, found: Visit | undefined): Quote {
+    const { url, campaign } = this.#settings;
+    const failed = sheet instanceof Error;
+    const visit = found ?? (failed ? undefined : makeVisit(url, sheet, start(sheet)));
+    if (visit && !visit.discarded && !this.#discarded.has(visit.ticket)) return asQuote(campaign, visit);
+    const fallback = this.fallbackQuote();
+    if (!failed) return fallback ?? listQuote(itemsAt(sheet, sheet.fallbackPrice));
+    if (!fallback) throw sheet;
+    this.#warn(`quoting the fallback, since ${sheet.message}`);
+    return fallback;
   }
 
   /** The open visit, or else a new one. Its report leaves only once it is paid for, and before its price is known. */
-  async #enter(sheet: Sheet, features: Features, state: State, save: Save): Promise<Visit> {
-    const { budget, url } = this.#settings;
-    const [open, account] = [this.#openVisit(state), standing(budget, state.account, now(), sheet)];
-    if (open && BigInt(open.version) >= sheet.revokedBefore) {
-      if (account !== state.account) await save({ ...state, account });
-      return open;
+  async #enter(sheet: Sheet, features: Features, open: Visit | undefined, held: Held): Promise<Visit> {
+    const { state } = held;
+    const { url } = this.#settings;
+    const budget = this.#budget(held, sheet);
+    if (budget.total && budget.total < units(sheet.epsilon) + units(sheet.priceEpsilon)) {
+      this.#warn("a visit costs more than the budget; check maxPriceEpsilon and totalEpsilon");
     }
-    const readCell = () => this.#readCell(sheet, features);
-    // A visit whose price is revoked goes on at today's best guess, and has made its one report.
-    const charged = sheet.paused || open ? undefined : spend(budget, account, now(), sheet);
-    const { price, report } = charged
-      ? seal(sheet, readCell)
-      : { price: sheet.bestPrices[open?.control ? NaN : readCell()] ?? sheet.fallbackPrice, report: undefined };
-    const visit = this.#visit(sheet, price, report);
-    if (open) visit.endsAt = Math.min(visit.endsAt, open.endsAt);
-    if (open?.control) [visit.control, visit.personalised] = [true, 0];
-
-    const visits = state.visits.filter((other) => other.url !== url && now() < other.endsAt);
-    // A pause starts no visit, so that the visitor's first quote after it can.
-    if (open || !sheet.paused) visits.push(visit);
-    await save({ ...state, account: charged ?? account, visits });
+    const last = state.last && { ...state.last, price: Number(state.last.price) };
+    const choice = choose(
+      sheet,
+      { allowed: true, visit: open, total: budget.total, left: budget.left, last },
+      assign(sheet),
+      () => this.#readCell(sheet, features),
+      (count) => toss(count, sheet.priceEpsilon),
+    );
+    const report = choice?.report && seal(sheet, choice.report.assignment, choice.report.terms);
+    const visit = choice ? makeVisit(url, sheet, choice, report) : (open as Visit);
+    const account = spend(budget.account, choice?.cost ?? 0n, now(), sheet);
+    if (choice?.stored) {
+      if (open) visit.endsAt = Math.min(visit.endsAt, open.endsAt);
+      if (open?.discarded && open.ticket === visit.ticket) visit.discarded = true;
+      state.visits = [...state.visits.filter((other) => other.url !== url && now() < other.endsAt), visit];
+      state.last = choice.last && { ...choice.last, price: padded(choice.last.price) };
+    }
+    if (choice?.stored || account !== state.account) await held.save({ ...state, account });
     if (report && this.#consent !== false) sendReport(this.#settings, sheet, report);
     return visit;
   }
 
-  #visit(sheet: Sheet, price: number, report?: Report): Visit {
-    return {
-      url: this.#settings.url,
-      version: String(sheet.version),
-      endsAt: now() + sheet.windowSeconds,
-      price: priceText(sheet, price).padStart(PRICE_WIDTH),
-      currency: sheet.currency,
-      ticket: encodeTicket(sheet, price, report),
-      personalised: Number(isPersonalised(sheet, report?.arm, price)),
-      control: report?.arm === sheet.arms.length,
-      reported: report !== undefined,
-    };
+  /** The campaign's standing account, and the smaller of its budget and the overall one. */
+  #budget({ state, accounts }: Held, sheet: Sheet | undefined) {
+    const { periodSeconds, total, overall = total } = this.#settings;
+    const [account, ...all] = [state.account, ...accounts].map((each) => standing(periodSeconds, each, now(), sheet));
+    return { account, total: least(total, overall), left: least(left(total, [account]), left(overall, all)) };
   }
 
   #readCell(sheet: Sheet, features: Features): number {
     const { cell, invalid } = findCell(sheet, features);
     if (this.#settings.logInvalidFeatures && invalid.length) {
-      this.#warn(`missing or invalid features ${JSON.stringify(invalid)}; such a visit gets the starting price`);
+      this.#warn(`missing or invalid features ${JSON.stringify(invalid)}`);
     }
     return cell;
   }
 
-  async #ifConsenting<T>(use: (state: State, save: Save) => T | Promise<T>): Promise<T | undefined> {
+  async #ifConsenting<T>(use: (held: Held) => T | Promise<T>): Promise<T | undefined> {
     if (this.#consent === false) return undefined;
-    return this.#withState((state, save) => {
-      const consents = this.#consent !== false && (state.consent ?? this.#consent);
-      return consents ? use(state, save) : undefined;
+    return this.#withState((held) => {
+      if (!hasLocks()) throw new Error("no Web Locks");
+      const consents = this.#consent !== false && (held.state.consent ?? this.#consent);
+      return consents ? use(held) : undefined;
+    }, true);
+  }
+
+  /** Listeners hear of it at once, so that no old ticket stays on the page. What they then read waits for the write. */
+  async #change(change: (state: State) => State | undefined, kind: "erased" | "consent" | "withdrawal") {
+    const stored = this.#withState(async ({ state, save }) => {
+      const changed = change(state);
+      if (changed) await save(changed);
+      return true;
     });
+    this.#changes.announce(kind);
+    return (await stored) ?? false;
   }
 
-  async #change(change: (state: State) => State): Promise<boolean> {
-    return (await this.#withState((state, save) => save(change(state)).then(() => true))) ?? false;
-  }
-
-  async #withState<T>(use: (state: State, save: Save) => T | Promise<T>): Promise<T | undefined> {
+  async #withState<T>(use: (held: Held) => T | Promise<T>, readsBudget = false): Promise<T | undefined> {
+    const { campaign, overall } = this.#settings;
     try {
-      return await withState(this.#settings.campaign, use);
+      return await withState(campaign, readsBudget && overall !== undefined, use);
     } catch (error) {
       this.#warn(`storage cannot be used, so nothing is personalised or reported: ${String(error)}`);
       return undefined;

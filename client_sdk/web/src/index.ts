@@ -1,3 +1,3 @@
 export { Client } from "./client.js";
 export { ArgumentError, SheetError, UnavailableError, VeilpriceError } from "./errors.js";
-export type { ClientOptions, Features, Quote, QuoteOptions } from "./types.js";
+export type { ClientOptions, FallbackItem, Features, ItemPrice, PublicKey, Quote, QuoteOptions } from "./types.js";

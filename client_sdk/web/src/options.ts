@@ -3,20 +3,20 @@
 import { units } from "./budget.js";
 import { ArgumentError } from "./errors.js";
 import type { Bytes } from "./protobuf.js";
-import { MAX_EPSILON, MIN_EPSILON, MIN_WINDOW_SECONDS } from "./sheet.js";
-import type { ClientOptions } from "./types.js";
+import { MAX_EPSILON, MIN_EPSILON, MIN_WINDOW_SECONDS, type Row } from "./sheet.js";
+import type { ClientOptions, ItemPrice } from "./types.js";
 
 export type Settings = ReturnType<typeof readOptions>;
 
 const DAY = 86_400;
 
-function refuse(name: string, allowed: string): never {
+export function refuse(name: string, allowed: string): never {
   throw new ArgumentError(`${name} must be ${allowed}`);
 }
 
 /** A misspelt limit would otherwise be no limit. */
 export function refuseUnknown(rest: object): void {
-  for (const name of Object.keys(rest)) throw new ArgumentError(`${name} is not an option; check its spelling`);
+  for (const name of Object.keys(rest)) throw new ArgumentError(`${name} is not an option`);
 }
 
 export function object<T>(name: string, value: T): T {
@@ -28,24 +28,31 @@ export function flag(name: string, value: unknown): boolean {
   return typeof value === "boolean" ? value : refuse(name, "true or false");
 }
 
-function text(name: string, value: unknown, pattern = /^\P{C}{1,1000}$/u, allowed = "text, and not empty"): string {
+export function callback(name: string, value: unknown): () => void {
+  return typeof value === "function" ? (value as () => void) : refuse(name, "a function");
+}
+
+export function text(name: string, value: unknown, pattern = /^\P{C}{1,1000}$/u, allowed = "printable text"): string {
   return typeof value === "string" && pattern.test(value) ? value : refuse(name, allowed);
 }
 
-function number(name: string, value: unknown, low: number, high = Infinity): number {
-  if (typeof value === "number" && Number.isFinite(value) && low <= value && value <= high) return value;
-  return refuse(name, high === Infinity ? `a finite number of at least ${low}` : `a number from ${low} to ${high}`);
+export function number(name: string, value: unknown, low: number, high = Number.MAX_VALUE): number {
+  if (typeof value === "number" && low <= value && value <= high) return value;
+  return refuse(name, `a number from ${low} to ${high}`);
 }
 
-function optional<T>(value: unknown, read: (value: unknown) => T): T | undefined {
+export function optional<T>(value: unknown, read: (value: unknown) => T): T | undefined {
   return value === undefined ? undefined : read(value);
 }
 
-function address(value: unknown): string {
-  const allowed = 'an address such as "https://prices.example", with no query; http is for loopback only';
+export function address(value: unknown): string {
+  const allowed = "an https or loopback address, with no query";
   let url;
   try {
-    url = new URL(value as string);
+    // A path is on the page's own origin. While a server renders the page there is none, and the path stays as it is.
+    const isPath = typeof value === "string" && value.startsWith("/");
+    if (isPath && typeof location === "undefined") return value;
+    url = new URL(value as string, isPath ? location.href : undefined);
   } catch {
     refuse("url", allowed);
   }
@@ -57,28 +64,57 @@ function address(value: unknown): string {
   return plain.replace(/\/+$/, "");
 }
 
+/** Any iterable but text: an array, a Set, a Map's keys. */
+function isList(value: unknown): value is Iterable<unknown> {
+  return typeof value === "object" && Symbol.iterator in Object(value) && !ArrayBuffer.isView(value);
+}
+
 function publicKey(value: unknown): Bytes {
+  // By its size and not its class, which differs between frames.
+  if ((value as Partial<ArrayBuffer> | null)?.byteLength === 32) {
+    const { buffer = value as ArrayBuffer, byteOffset } = value as Partial<Bytes>;
+    return new Uint8Array(buffer, byteOffset, 32).slice();
+  }
   const packed = String(value).replace(/\s/g, "");
   if (/^[\da-f]{64}$/i.test(packed)) return Uint8Array.from(packed.match(/../g) ?? [], (pair) => parseInt(pair, 16));
   // Every Ed25519 key in PEM starts with the same 12 bytes.
-  const pem = /^-----BEGINPUBLICKEY-----MCowBQYDK2VwAyEA([A-Za-z\d+/]{43}=)-----ENDPUBLICKEY-----$/.exec(packed)?.[1];
+  const pem = /^-+BEGINPUBLICKEY-+MCowBQYDK2VwAyEA([A-Za-z\d+/]{43}=)-+ENDPUBLICKEY-+$/.exec(packed)?.[1];
   return pem
     ? Uint8Array.from(atob(pem), (byte) => byte.charCodeAt(0))
-    : refuse("publicKey", "an Ed25519 public key, as PEM or 64 hex digits");
+    : refuse("publicKey", "an Ed25519 key, as PEM, hex or bytes");
 }
 
 function publicKeys(value: unknown): Bytes[] {
-  const keys = [value].flat().map(publicKey);
-  return keys.length ? keys : refuse("publicKey", "at least one key, or left out to pin no signer");
+  // An empty list is refused as a key would be, since it would pin no signer.
+  const keys = isList(value) ? [...value] : [];
+  return (keys.length ? keys : [value]).map(publicKey);
 }
 
 function names(value: unknown): string[] {
-  return Array.isArray(value) ? value.map((name) => text("each feature", name)) : refuse("features", "a list of names");
+  return isList(value) ? [...value].map((name) => text("features", name)) : refuse("features", "a list of names");
 }
 
-function price(value: unknown): string {
+export function price(name: string, value: unknown, allowed = 'a price such as "29.00"'): string {
   const written = typeof value === "number" ? String(value) : value;
-  return text("fallbackPrice", written, /^\d+(\.\d+)?$/, 'a price such as "29.00"');
+  return text(name, written, /^\d+(\.\d+)?$/, allowed);
+}
+
+/** From a Map, a list of pairs or a plain object. */
+function items(value: unknown): Row[] {
+  const label = "fallbackItems";
+  const allowed = 'prices by name, such as { pro: ["29.00", "USD"] }';
+  const rows = (isList(value) ? [...value] : Object.entries(Object(value) as object)).map((entry): Row => {
+    const [name, item] = isList(entry) ? entry : [];
+    const [amount, currency] = isList(item)
+      ? item
+      : [(item as ItemPrice | undefined)?.price, (item as ItemPrice | undefined)?.currency];
+    return [
+      text(label, name, /./, allowed),
+      price(label, amount, allowed),
+      text(label, currency, /^.{1,16}$/u, allowed),
+    ];
+  });
+  return rows.length ? rows : refuse(label, allowed);
 }
 
 export function readOptions(options: ClientOptions) {
@@ -86,7 +122,9 @@ export function readOptions(options: ClientOptions) {
     url,
     campaign,
     maxEpsilon,
-    totalEpsilon = maxEpsilon,
+    maxPriceEpsilon,
+    totalEpsilon,
+    overallEpsilon,
     budgetPeriodSeconds = Number.MAX_VALUE,
     maxWindowSeconds = 30 * DAY,
     consent,
@@ -95,6 +133,7 @@ export function readOptions(options: ClientOptions) {
     publicKey,
     fallbackPrice,
     fallbackCurrency = "",
+    fallbackItems,
     token,
     sheetTimeoutSeconds = 3,
     logInvalidFeatures = false,
@@ -102,25 +141,27 @@ export function readOptions(options: ClientOptions) {
     ...rest
   } = object("options", options);
   refuseUnknown(rest);
-  if (!["undefined", "function"].includes(typeof onExpired)) refuse("onExpired", "a function");
+  const limit = (name: string, value: unknown) => number(name, value, MIN_EPSILON, MAX_EPSILON);
+  const budget = (name: string, value: unknown) => optional(value, () => units(number(name, value, 0)));
   return {
     url: address(url),
     campaign: text("campaign", campaign),
-    maxEpsilon: number("maxEpsilon", maxEpsilon, MIN_EPSILON, MAX_EPSILON),
-    budget: {
-      total: units(number("totalEpsilon", totalEpsilon, 0)),
-      periodSeconds: number("budgetPeriodSeconds", budgetPeriodSeconds, 0.001),
-    },
+    maxEpsilon: limit("maxEpsilon", maxEpsilon),
+    maxPriceEpsilon: optional(maxPriceEpsilon, (value) => limit("maxPriceEpsilon", value)) ?? Infinity,
+    total: budget("totalEpsilon", totalEpsilon) ?? units(maxEpsilon) + units(maxPriceEpsilon ?? 0),
+    overall: budget("overallEpsilon", overallEpsilon),
+    periodSeconds: number("budgetPeriodSeconds", budgetPeriodSeconds, 0.001),
     maxWindowSeconds: number("maxWindowSeconds", maxWindowSeconds, MIN_WINDOW_SECONDS, 36_525 * DAY),
     consent: optional(consent, (value) => flag("consent", value)),
     features: optional(features, names),
     maxPrices: Number.isInteger(maxPrices) && maxPrices > 0 ? maxPrices : refuse("maxPrices", "a whole number above 0"),
     keys: optional(publicKey, publicKeys) ?? [],
-    fallbackPrice: optional(fallbackPrice, price),
-    fallbackCurrency: text("fallbackCurrency", fallbackCurrency, /^.{0,16}$/u, 'text such as "USD"'),
+    fallbackPrice: optional(fallbackPrice, (value) => price("fallbackPrice", value)),
+    fallbackItems: optional(fallbackItems, items),
+    fallbackCurrency: text("fallbackCurrency", fallbackCurrency, /^.{0,16}$/u, "short, printable text"),
     token: optional(token, (value) => text("token", value, /^[!-~]+$/, "ASCII text with no spaces")),
     sheetTimeoutSeconds: number("sheetTimeoutSeconds", sheetTimeoutSeconds, 0, DAY),
     logInvalidFeatures: flag("logInvalidFeatures", logInvalidFeatures),
-    onExpired,
+    onExpired: optional(onExpired, (value) => callback("onExpired", value)),
   };
 }

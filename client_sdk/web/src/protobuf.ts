@@ -4,9 +4,13 @@ import { SheetError } from "./errors.js";
 
 export type Bytes = Uint8Array<ArrayBuffer>;
 
-const [VARINT, FIXED64, SIZED, FIXED32] = [0, 1, 2, 5];
+const VARINT = 0;
+const FIXED64 = 1;
+const SIZED = 2;
+const FIXED32 = 5;
 /** More than any valid message has, so that a huge one costs little to refuse. */
 const MAX_ENTRIES = 20_000;
+const decoder = new TextDecoder("utf-8", { fatal: true, ignoreBOM: true });
 
 export function join(...parts: ArrayLike<number>[]): Bytes {
   const whole = new Uint8Array(parts.reduce((size, part) => size + part.length, 0));
@@ -46,68 +50,59 @@ export function fixedField(field: number, value: number | bigint, size: 4 | 8): 
   return join(varint(8 * field + (size === 4 ? FIXED32 : FIXED64)), littleEndian(value, size));
 }
 
-function malformed(): SheetError {
-  return new SheetError("the reply is not a price sheet; check that url is the daemon's web listener");
+function malformed(): never {
+  throw new SheetError("the reply is not a price sheet; check url");
 }
 
-class Reader {
-  #rest: Bytes;
-
-  constructor(data: Bytes) {
-    this.#rest = data;
+/** The varint at `at`, exact up to 2^53, and where it ends. No field but a version has a valid value beyond that. */
+function varintAt(data: Bytes, at: number): [number, number] {
+  for (let value = 0, scale = 1; scale < 2 ** 70; scale *= 128) {
+    const byte = data[at++] ?? malformed();
+    value += (byte & 127) * scale;
+    if (byte < 128) return [value, at];
   }
-
-  take(size: number): Bytes {
-    if (size > this.#rest.length) throw malformed();
-    const taken = this.#rest.subarray(0, size);
-    this.#rest = this.#rest.subarray(size);
-    return taken;
-  }
-
-  varint(): bigint {
-    const size = this.#rest.subarray(0, 10).findIndex((byte) => byte < 128) + 1;
-    if (!size) throw malformed();
-    return this.take(size).reduceRight((value, byte) => (value << 7n) | BigInt(byte & 127), 0n);
-  }
-
-  value(type: number): bigint | Bytes {
-    if (type === VARINT) return this.varint();
-    if (type === SIZED) return this.take(Number(this.varint()));
-    if (type === FIXED64 || type === FIXED32) return this.take(type === FIXED64 ? 8 : 4);
-    throw malformed();
-  }
-
-  each<T>(read: (reader: Reader) => T): T[] {
-    const items = [];
-    while (this.#rest.length) {
-      if (items.push(read(this)) > MAX_ENTRIES) throw malformed();
-    }
-    return items;
-  }
+  malformed();
 }
 
 /** A parsed message. An absent field has its zero value, and an unknown one is ignored. */
 export class Message {
-  readonly #entries;
+  readonly #data: Bytes;
+  /** Where each value lies. A view of each would make a list of 1,000 items slow to read. */
+  readonly #entries: { field: number; type: number; start: number; end: number }[] = [];
 
   constructor(data: Bytes) {
-    this.#entries = new Reader(data).each((reader) => {
-      const tag = Number(reader.varint());
-      return { field: Math.floor(tag / 8), value: reader.value(tag % 8) };
-    });
+    this.#data = data;
+    for (let end = 0, tag, start, size; end < data.length;) {
+      [tag, start] = varintAt(data, end);
+      const type = tag % 8;
+      if (type === VARINT) end = varintAt(data, start)[1];
+      else {
+        if (type === SIZED) [size, start] = varintAt(data, start);
+        else size = type === FIXED64 ? 8 : type === FIXED32 ? 4 : malformed();
+        end = start + size;
+      }
+      if (end > data.length || this.#entries.push({ field: (tag - type) / 8, type, start, end }) > MAX_ENTRIES)
+        malformed();
+    }
+  }
+
+  #all(field: number) {
+    return this.#entries.filter((entry) => entry.field === field);
   }
 
   has(field: number): boolean {
-    return this.#entries.some((entry) => entry.field === field);
+    return this.#all(field).length > 0;
   }
 
   /** Each occurrence of a field that is not a varint. */
   chunks(field: number): Bytes[] {
-    return this.#entries.flatMap((each) => (each.field === field && typeof each.value !== "bigint" ? each.value : []));
+    return this.#all(field)
+      .filter((entry) => entry.type !== VARINT)
+      .map((entry) => this.#data.subarray(entry.start, entry.end));
   }
 
   bytes(field: number): Bytes {
-    return this.chunks(field).at(-1) ?? join();
+    return this.chunks(field).pop() ?? join();
   }
 
   message(field: number): Message {
@@ -115,38 +110,51 @@ export class Message {
   }
 
   texts(field: number): string[] {
-    const decoder = new TextDecoder("utf-8", { fatal: true, ignoreBOM: true });
     try {
       return this.chunks(field).map((chunk) => decoder.decode(chunk));
     } catch {
-      throw malformed();
+      malformed();
     }
   }
 
   text(field: number): string {
-    return this.texts(field).at(-1) ?? "";
+    return this.texts(field).pop() ?? "";
   }
 
   /** Packed or not. */
-  integers(field: number): bigint[] {
+  integers(field: number): number[] {
     const integers = [];
-    for (const { value } of this.#entries.filter((entry) => entry.field === field)) {
-      const more = typeof value === "bigint" ? [value] : new Reader(value).each((reader) => reader.varint());
-      if (integers.push(...more) > MAX_ENTRIES) throw malformed();
+    for (const { start, end } of this.#all(field)) {
+      for (let at = start, value; at < end;) {
+        [value, at] = varintAt(this.#data, at);
+        if (integers.push(value) > MAX_ENTRIES || at > end) malformed();
+      }
     }
     return integers;
   }
 
-  integer(field: number): bigint {
-    return this.integers(field).at(-1) ?? 0n;
+  integer(field: number): number {
+    return this.integers(field).pop() ?? 0;
+  }
+
+  /** An integer with all its 64 bits. */
+  bigint(field: number): bigint {
+    const entry = this.#all(field)
+      .filter((entry) => entry.type === VARINT)
+      .pop();
+    return this.#data
+      .subarray(entry?.start, entry?.end ?? 0)
+      .reduceRight((value, byte) => (value << 7n) | BigInt(byte & 127), 0n);
   }
 
   doubles(field: number): number[] {
-    const reader = new Reader(join(...this.chunks(field)));
-    return reader.each(() => new DataView(reader.take(8).slice().buffer).getFloat64(0, true));
+    const data = join(...this.chunks(field));
+    if (data.length % 8 || data.length > 8 * MAX_ENTRIES) malformed();
+    const view = new DataView(data.buffer);
+    return Array.from({ length: data.length / 8 }, (_, i) => view.getFloat64(8 * i, true));
   }
 
   double(field: number): number {
-    return this.doubles(field).at(-1) ?? 0;
+    return this.doubles(field).pop() ?? 0;
   }
 }

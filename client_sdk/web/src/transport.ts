@@ -1,6 +1,7 @@
 /** The two calls, in the Connect protocol. Neither says anything that an earlier reply chose. */
 
 import type { Report } from "./core/report.js";
+import { within } from "./deadline.js";
 import { UnavailableError } from "./errors.js";
 import { base64url, type Bytes, fixedField, join, Message, sizedField, utf8 } from "./protobuf.js";
 import type { Sheet } from "./sheet.js";
@@ -14,6 +15,7 @@ export interface Endpoint {
 }
 
 const MAX_MESSAGE_BYTES = 4 * 1024 * 1024;
+const REPORT_CALL_MS = 3000;
 
 /** With no token there is no header, not even a content type, and so no preflight. */
 function call(endpoint: Endpoint, method: string, query: string, options: RequestInit): Promise<Response> {
@@ -45,14 +47,16 @@ async function readBody(response: Response): Promise<Bytes> {
 /** The campaign's newest `SignedSheet`, not yet checked. */
 export async function fetchSheet(endpoint: Endpoint): Promise<Message> {
   const query = `&base64=1&message=${base64url(sizedField(1, utf8(endpoint.campaign)))}`;
-  const signal = AbortSignal.timeout(Math.ceil(1000 * endpoint.sheetTimeoutSeconds));
   let body;
   try {
-    const response = await call(endpoint, "GetPriceSheet", query, { signal });
-    body = await readBody(response);
-    if (!response.ok) throw new Error(`${response.status} ${new TextDecoder().decode(body.subarray(0, 300))}`);
+    body = await within(endpoint.sheetTimeoutSeconds, async (signal) => {
+      const response = await call(endpoint, "GetPriceSheet", query, { signal });
+      const body = await readBody(response);
+      if (!response.ok) throw new Error(`${response.status} ${new TextDecoder().decode(body.subarray(0, 300))}`);
+      return body;
+    });
   } catch (cause) {
-    const advice = cause instanceof TypeError ? "; check url, and that server.web.origins lists this page's" : "";
+    const advice = cause instanceof TypeError ? "; check url and server.web.origins" : "";
     throw new UnavailableError(`no price sheet from ${endpoint.url}: ${String(cause)}${advice}`, { cause });
   }
   return new Message(body).message(1);
@@ -63,6 +67,8 @@ export async function fetchSheet(endpoint: Endpoint): Promise<Message> {
  *
  * It is never sent again: a retry would need the visitor to stay or return, and so show that they did after seeing
  * their price. If it is lost, a sale still brings it in the ticket.
+ *
+ * The call ends at a fixed time, or the aggregator could hold its reply open and see when the tab closes.
  */
 export function sendReport(endpoint: Endpoint, sheet: Sheet, report: Report): void {
   const fields = join(
@@ -72,7 +78,15 @@ export function sendReport(endpoint: Endpoint, sheet: Sheet, report: Report): vo
     sizedField(4, report.id),
     sizedField(5, packValues(report)),
   );
-  call(endpoint, "SubmitReports", "", { method: "POST", body: sizedField(1, fields), keepalive: true })
-    .then(readBody)
-    .catch(() => undefined);
+  const controller = new AbortController();
+  const timer = setTimeout(() => {
+    controller.abort();
+  }, REPORT_CALL_MS);
+  const options = { method: "POST", body: sizedField(1, fields), keepalive: true, signal: controller.signal };
+  void call(endpoint, "SubmitReports", "", options)
+    .then((response) => response.body?.cancel())
+    .catch(() => undefined)
+    .then(() => {
+      clearTimeout(timer);
+    });
 }

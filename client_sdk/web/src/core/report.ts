@@ -1,6 +1,6 @@
-/** From a customer's features to their price and report: the paper's recorder Q_t. */
+/** From a customer's features to their report: the paper's recorder Q_t. */
 
-import type { Feature, Sheet, Terms } from "../sheet.js";
+import type { Assignment, Feature, Sheet, Terms } from "../sheet.js";
 import type { Features } from "../types.js";
 import { clip, privatise, randomBelow, randomWords } from "./noise.js";
 
@@ -53,8 +53,9 @@ export function findCell(sheet: Sheet, customer: Features): { cell: number; inva
 }
 
 /** With no cell, or in the control group: the fallback price, and noise alone. */
-export function termsOf(sheet: Sheet, arm: number, cell: number): Terms {
-  return sheet.arms[arm]?.[cell] ?? { price: sheet.fallbackPrice, slot: 0, baseline: 0, weight: 0 };
+export function termsOf(sheet: Sheet, assignment: Assignment, cell: number): Terms {
+  const terms = assignment === "control" ? undefined : sheet.arms[assignment]?.[cell];
+  return terms ?? { price: sheet.fallbackPrice, slot: 0, baseline: 0, weight: 0 };
 }
 
 /** v, from -1 to 1. A valid sheet's numbers are too small to overflow, so it is never NaN. */
@@ -63,12 +64,16 @@ export function signal(sheet: Sheet, terms: Terms, quantity: number): number {
   return clip(terms.weight * (revenue - terms.baseline), -1, 1);
 }
 
-/** A new visit's price and report. The arm and the id are drawn before `readCell` can look at any feature. */
-export function seal(sheet: Sheet, readCell: () => number): { price: number; report: Report } {
-  const control = randomBelow(1_000_000) < sheet.controlPerMillion;
-  const arm = control ? sheet.arms.length : randomBelow(sheet.arms.length);
-  const id = new Uint8Array(randomWords(2).buffer);
-  const terms = termsOf(sheet, arm, control ? NaN : readCell());
-  const values = privatise(signal(sheet, terms, 1), terms.slot, sheet.slots, sheet.epsilon);
-  return { price: terms.price, report: { arm, id, values } };
+/** It is drawn before any feature is read. */
+export function assign(sheet: Sheet): Assignment {
+  return randomBelow(1_000_000) < sheet.controlPerMillion ? "control" : randomBelow(sheet.arms.length);
+}
+
+/** A visit's one report, as if one unit were bought. Each call spends ε. */
+export function seal(sheet: Sheet, assignment: Assignment, terms: Terms): Report {
+  return {
+    arm: assignment === "control" ? sheet.arms.length : assignment,
+    id: new Uint8Array(randomWords(2).buffer),
+    values: privatise(signal(sheet, terms, 1), terms.slot, sheet.slots, sheet.epsilon),
+  };
 }
