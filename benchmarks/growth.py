@@ -68,7 +68,7 @@ def size(stack, store, _):
         updates.advance(opened, NAME, now)
         list(opened.prune(now))
         sizes.append(_bytes(opened, store))
-    assert opened.sales_totals(NAME).orders == 360 * DAILY_SALES
+    assert opened.heads()[NAME].sales == 360 * DAILY_SALES
     what = f"{store}: with {DAILY_SALES} sales a day it takes {sizes[-1] / 1e6:.1f} MB after 360 days"
     show(f"{what}, over that after 180", sizes[-1] / sizes[179], at_most=1.2)
 

@@ -14,7 +14,7 @@ import numpy as np
 
 from tests.daemon.support import COUNTED, DUPLICATE, campaign, known_campaign
 from tests.daemons import SALES_TOKEN, bearer, report, ticket, until
-from tests.store.ledger import Ledger
+from tests.store.ledger import Ledger, figures
 from tests.store.support import sale
 from veilprice.protocol.values import UNIT
 from veilprice.v1 import aggregator_pb2 as pb
@@ -26,7 +26,7 @@ from veilprice_aggregator.store import open_existing
 
 SUBMIT = "/veilprice.v1.Aggregator/SubmitReports"
 RECORD = "/veilprice.v1.Aggregator/RecordSale"
-CAMPAIGNS = campaign(), known_campaign("shop", control_percent=10, quantity="{ max = 3 }")
+CAMPAIGNS = campaign(), known_campaign("shop", control_percent=10, value_days=30)
 """What a Crowd needs. The first never moves a price, so that its state is the plain sum of what was counted."""
 
 
@@ -87,7 +87,7 @@ class Crowd:
     def __init__(self, *daemons, senders=3, most=2_000_000):
         self.acknowledged, self.failures, self.fates = [], 0, Counter()
         self._sheet, self._shop = daemons[0].sheet(), daemons[0].sheet("shop")
-        self.ledger = Ledger(self._shop)
+        self.ledger = Ledger(self._shop, load_settings(daemons[0].path).campaigns["shop"])
         self._stubs, self._most = [daemon.stub for daemon in daemons], most
         self._stop, self._lock = threading.Event(), threading.Lock()
         self._sums = np.zeros(len(self._sheet.arms), np.int64)
@@ -126,10 +126,15 @@ class Crowd:
 
     def send_sale(self, *first_stubs):
         """A new ticket's sale, or another order or a refund of a recent one, which other threads may be using."""
-        bought, event = ticket(self._shop, random.randint(-999, 999), random.randrange(len(self._shop.arms) + 1)), {}
-        if self._tickets and random.random() < 0.5:
-            bought = random.choice(self._tickets)
-            event = random.choice([{"sold": 2.5}, {"refunded": 0.25}, {"refunded": 1}, {"refunded_all": True}])
+        bought = ticket(self._shop, random.randint(-999, 999), random.randrange(len(self._shop.arms) + 1))
+        amount = {"amount": f"{random.randrange(3000) / 100:.2f}", "currency": "USD"}
+        paid = {"paid_at": self._shop.issued_at + random.choice([0, 20, 40]) * 86_400}
+        event = {"sold": 1, "paid_at": self._shop.issued_at} | random.choice([{}, amount])
+        if self._tickets and random.random() < 0.6:
+            bought, refund = random.choice(self._tickets), {"refund": random.choice(["re_1", "re_2"])}
+            sales = [paid | {"sold": 2.5}, paid | amount | {"sold": 1}]
+            refunds = [{"refunded": 0.25}, {"refunded_all": True}, refund | amount, refund | {"cancel_refund": True}]
+            event = random.choice(sales + refunds)
         else:
             self._tickets.append(bought)
         request = sale(bought, f"{bought.report.id.hex()}/{random.randrange(2)}", **event)
@@ -159,19 +164,19 @@ class Crowd:
         assert self.fates.keys() <= {COUNTED, DUPLICATE} and self.acknowledged and self.ledger.orders
         with open_existing(load_settings(daemon.path).server.store_location()) as store:
             record, pending = store.load(self._sheet.campaign)
-            totals = store.sales_totals("shop")._replace(tickets_first=0)
+            totals = figures(store, "shop")
             with store.database.session("read") as session:
                 stored = {row[0] for row in session.rows("SELECT id FROM report_ids")}
-                orders = Counter(session.rows("SELECT sold, refunded FROM orders"))
+                [(orders,)] = session.rows("SELECT count(*) FROM orders")
         sums = unpack(policy_after(settings_of(record), record, pending).dump(), "lppq", 2)["sums"] * UNIT
         sent, counted = len(self.acknowledged), record.observed + pending.reports
-        wanted = Counter((sold, refunded) for _, sold, refunded in self.ledger.orders.values())
+        wanted = self.ledger.figures()
         return {
             "lost": max(len(set(self.acknowledged) - stored), sent - counted),
             "doubled": max(counted - sent, 0),
             "wrong sums": int((sums != self._sums[:, None]).sum()),
-            "wrong orders": max((wanted - orders).total(), (orders - wanted).total()),
-            "wrong sales totals": sum(a != b for a, b in zip(totals, self.ledger.totals(), strict=True)),
+            "wrong orders": abs(orders - len(self.ledger.orders)),
+            "wrong sales totals": sum(totals.get(key) != wanted.get(key) for key in totals | wanted),
         }
 
 

@@ -11,13 +11,20 @@ from tests import samples
 from veilprice.protocol.sheet import Sheet
 from veilprice.v1 import aggregator_pb2 as pb
 from veilprice_aggregator.campaigns import lifecycle
+from veilprice_aggregator.daemon.intake.reports import Intake
 from veilprice_aggregator.daemon.metrics import Metrics
 from veilprice_aggregator.daemon.publisher import Publisher
 from veilprice_aggregator.store import migrations
 from veilprice_aggregator.store.records import Batch
 
 NOW = 1_800_000_000
+DAY = 86_400
 NAME = "pro-plan"
+ITEMS = {
+    "basic": {"price": 9, "step": 1},
+    "pro": {"price": 29, "step": 1, "unit_cost": 3},
+    "pro-eur": {"price": 27, "step": 1, "unit_cost": 2, "currency": "EUR"},
+}
 
 
 def start(store, name=NAME, now=NOW, **changes):
@@ -30,6 +37,20 @@ def start_known(store, name=NAME, now=NOW, **changes):
     """The same for known sales, with a control group and up to three units a ticket."""
     known = {"policy": "pooled", "sales": "known", "control_percent": 10, "quantity": {"max": 3}}
     return start(store, name, now, **known | changes)
+
+
+def start_list(store, name=NAME, now=NOW, rates=None, **changes):
+    """The same for ITEMS, whose payments count for 90 days."""
+    price = {"percent": [-20, -10, 0, 10, 20], "reference": 22, "rates": rates or {"EUR": 1.08}}
+    return start_known(store, name, now, **{"price": price, "items": ITEMS, "quantity": {}, "value_days": 90} | changes)
+
+
+def record(store, *requests, now=NOW):
+    return [outcome.label for outcome in Intake(store).count([], now, requests).sales]
+
+
+def phase(store, name=NAME):
+    return store.phases(name)[-1]
 
 
 def sale(ticket, order, **event):
@@ -48,8 +69,7 @@ def fresh_ids(count):
 
 def batch(store, sheet, ids, arms=None, values=None):
     """Reports with each of `values`, by default 1, in every slot."""
-    with store.counting() as counting:
-        number, _, _, found = counting.sheets([(sheet.campaign, sheet.version)])[sheet.campaign]
+    number, _, found = store.terms([(sheet.campaign, sheet.version)])[sheet.campaign]
     terms = found[sheet.version]
     rows = np.outer([1.0] * len(ids) if values is None else values, np.ones(sheet.slots))
     return Batch(number, terms, list(ids), np.array(arms or [0] * len(ids)), rows)

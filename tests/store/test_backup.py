@@ -32,7 +32,18 @@ def test_a_backup_moves_everything_between_any_two_stores(store, other_location,
     restore(path, other_location, NOW)
 
     with open_store(other_location) as restored:
-        for table in ("sheets", "report_ids", "pending", "sales", "tickets", "orders", "history", "traffic"):
+        for table in (
+            "sheets",
+            "report_ids",
+            "pending",
+            "totals",
+            "visits",
+            "settings",
+            "tickets",
+            "orders",
+            "history",
+            "traffic",
+        ):
             assert rows(restored, table) == rows(store, table) != []
         assert restored.load(NAME)[0].state == store.load(NAME)[0].state
         assert restored.fact("signing_key") == "ab"

@@ -13,10 +13,9 @@ from veilprice_aggregator.campaigns import updates
 from veilprice_aggregator.daemon.intake.reports import Intake
 from veilprice_aggregator.errors import StoreError
 from veilprice_aggregator.policies.state import unpack
-from veilprice_aggregator.store import open_store
-from veilprice_aggregator.store import store as store_module
+from veilprice_aggregator.store import notes, open_store, pruning, sheets
+from veilprice_aggregator.store.pruning import ID_GRACE_SECONDS
 from veilprice_aggregator.store.records import Pending
-from veilprice_aggregator.store.store import ID_GRACE_SECONDS
 
 DAY = 86_400
 
@@ -142,7 +141,7 @@ def test_versions_that_were_never_made_are_absent(store):
     start(store)
     with store.counting() as counting:
         found = counting.sheets([("no\0such", 1), ("other", 1), *((NAME, v) for v in (*range(1200), 2**64 - 1))])
-    assert [(name, sheets.newest, list(sheets.terms)) for name, sheets in found.items()] == [(NAME, 1, [1])]
+    assert [(name, each.newest, list(each.terms)) for name, each in found.items()] == [(NAME, 1, [1])]
     assert [store.sheet(NAME, 2), store.sheet(NAME, 2**64 - 1), store.sheet("other", 1)] == [None] * 3
 
 
@@ -155,7 +154,7 @@ def test_observed_reports_leave_only_their_ids(store):
 
 
 def test_pruning_drops_the_ids_of_expired_sheets_and_no_others(store, monkeypatch):
-    monkeypatch.setattr(store_module, "PRUNE_ROWS", 70)
+    monkeypatch.setattr(pruning, "PRUNE_ROWS", 70)
     kept = []
     for name in ("a", "b"):
         old = start(store, name)
@@ -170,13 +169,27 @@ def test_pruning_drops_the_ids_of_expired_sheets_and_no_others(store, monkeypatc
     assert (store.sheet("a", 1), newest(store, "a").version, reports(store, "a")) == (None, 2, 400)
 
 
-def test_history_and_traffic_are_bounded(store, monkeypatch):
-    monkeypatch.setattr(store_module, "HISTORY_POINTS", 3)
+def test_the_history_is_bounded_and_covers_the_whole_life(store, monkeypatch):
+    monkeypatch.setattr(sheets, "HISTORY_POINTS", 5)
     start(store)
-    for step in range(1, 6):
-        updates.advance(store, NAME, NOW + step * 2 * DAY)
-    assert [point.version for point in store.history(NAME)] == [4, 5, 6]
+    for day in (2, 4, 6, 8, 10, 100, 102, 104, 106, 200):
+        updates.advance(store, NAME, NOW + day * DAY)
+    assert [(point.issued_at - NOW) // DAY for point in store.history(NAME)] == [0, 10, 100, 106, 200]
 
+
+def test_notes_are_counted_cleared_and_bounded(store, monkeypatch):
+    store.note("", "origin_refused", "first", NOW)
+    store.note("", "origin_refused", "a\0\ud800" + "x" * 5000, NOW + 5, count=2)
+    assert store.notes("") == {"origin_refused": ("origin_refused", "a?" + "x" * 997, 3, NOW, NOW + 5)}
+    for number in range(4):
+        store.note(NAME, str(number), "", NOW + 10 + number)
+    store.clear_note(NAME, "2")
+    monkeypatch.setattr(notes, "MAX_NOTES", 2)
+    list(store.prune(NOW))
+    assert {name: list(found) for name, found in store.all_notes().items()} == {NAME: ["1", "3"]}
+
+
+def test_traffic_is_kept_for_a_day(store):
     for now in (NOW, NOW + DAY, NOW + DAY + 1):
         store.add_traffic({(NAME, "counted"): 2}, now)
     list(store.prune(NOW + DAY))

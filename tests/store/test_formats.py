@@ -7,12 +7,14 @@ import psycopg
 import pytest
 
 from tests.store.formats import FOLDER, IDS, POLICIES, sales
-from tests.store.support import NOW, batch, fresh_ids, newest, reports, start
+from tests.store.support import NOW, batch, fresh_ids, newest, phase, record, reports, start
+from veilprice.protocol.sheet import Sheet
 from veilprice_aggregator.campaigns import updates
 from veilprice_aggregator.daemon.intake.reports import Intake
 from veilprice_aggregator.errors import StoreError
 from veilprice_aggregator.settings.server import PostgresUrl
 from veilprice_aggregator.store import backup, migrations, open_existing, open_store
+from veilprice_aggregator.store.totals import Totals
 
 FORMATS = range(1, len(migrations.MIGRATIONS) + 1)
 
@@ -36,10 +38,15 @@ def assert_sample_goes_on(number, location):
             assert store.heads()[policy].observed == 505
             assert newest(store, policy).version > sheet.version
         if number > 1:
-            outcomes = Intake(store).count([], NOW, sales(newest(store, "shop"))).sales
+            outcomes = Intake(store).count([], NOW, sales(Sheet.decode(store.sheet("shop", 1)))).sales
             assert [each.label for each in outcomes] == ["duplicate"] * 4
             updates.advance(store, "shop", NOW)
-            assert (store.heads()["shop"].sales, store.sales_totals("shop").control[:2]) == (1, (2, 0.5))
+            control = phase(store, "shop").control
+            assert (store.heads()["shop"].sales, control.visits, control.buyers, control.revenue) == (1, 2, 1, 13.75)
+            refund = sales(Sheet.decode(store.sheet("shop", 1)))[2]
+            refund.refunded_all = True
+            assert record(store, refund) == ["counted"]
+            assert (phase(store, "shop").control, store.items("shop", 1)) == (Totals(visits=2), {})
 
 
 @pytest.mark.slow

@@ -5,22 +5,21 @@ import math
 import random
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from decimal import Decimal
 
 import pytest
 
 from tests.daemons import ticket
-from tests.store.ledger import Ledger
-from tests.store.support import NAME, NOW, newest, reports, rows, sale, start, start_known
+from tests.store.ledger import Ledger, figures
+from tests.store.support import DAY, NAME, NOW, newest, phase, record, reports, rows, sale, start, start_known
 from veilprice.protocol.sales import CONTROL
 from veilprice.v1 import aggregator_pb2 as pb
 from veilprice_aggregator.campaigns import lifecycle, updates
+from veilprice_aggregator.campaigns.stored import settings_of
 from veilprice_aggregator.daemon.intake.reports import Intake
-from veilprice_aggregator.results.gain import Group
 from veilprice_aggregator.store import migrations, open_store
-from veilprice_aggregator.store.records import SalesTotals
-from veilprice_aggregator.store.store import ID_GRACE_SECONDS
-
-DAY = 86_400
+from veilprice_aggregator.store.pruning import ID_GRACE_SECONDS
+from veilprice_aggregator.store.totals import Size, Totals
 
 
 @pytest.fixture
@@ -28,8 +27,8 @@ def sheet(store):
     return start_known(store)
 
 
-def record(store, *requests, now=NOW):
-    return [outcome.label for outcome in Intake(store).count([], now, requests).sales]
+def units(store, name=NAME):
+    return store.items(name, 1)[name].units
 
 
 def sold(store, name=NAME):
@@ -43,9 +42,9 @@ def test_a_sale_counts_once_and_brings_its_own_report(store, sheet):
     assert (verdict.refused, +verdict.traffic) == ({}, {(NAME, "counted"): 2})
     assert intake.count([first.as_report()], NOW).refused[0].fate == pb.FATE_DUPLICATE
 
-    price = first.price / 100
-    others = Group(2, 3, *map(pytest.approx, (3 * price, 5, 5 * price, 5 * price**2)))
-    assert store.sales_totals(NAME) == SalesTotals(orders=2, tickets=2, tickets_first=1, others=others)
+    price, revenue = first.price / 100, Decimal(3 * first.price) / 100
+    sizes = {n - 1: pytest.approx(Size(1, 0, n * price, (n * price) ** 2, price, price**2)) for n in (1, 2)}
+    assert phase(store)[3:] == (Totals(), Totals(2, 2, 2, revenue, revenue, sizes), 2, 1, NOW, 0)
     assert (sold(store), store.heads()[NAME].sales) == ([(0, 2, 3, [1.25] * sheet.slots)], 2)
 
 
@@ -57,31 +56,31 @@ def test_every_order_of_events_gives_the_very_same_sums(store):
         bought = ticket(start_known(store, name := str(number)), 333)
         for each, event in order:
             record(store, sale(bought, each, **event))
-        results.append((store.sales_totals(name), sold(store, name)))
-    assert results == results[:1] * 24 and results[0][0].others.quantity == 2.2
+        results.append((phase(store, name).others, units(store, name), sold(store, name)))
+    assert results == results[:1] * 24 and results[0][1] == 2.2
 
 
 def test_a_full_refund_leaves_nothing_behind_even_if_it_comes_first(store, sheet):
     early, late = ticket(sheet, 333), ticket(sheet, -77)
     assert record(store, sale(early, "a", refunded_all=True), sale(late, "b", sold=0.1)) == ["counted"] * 2
     assert record(store, sale(early, "a", sold=1e308), sale(late, "b", refunded=0.1)) == ["counted"] * 2
-    assert store.sales_totals(NAME) == SalesTotals(0, 2, 2, others=Group(2))
+    assert (phase(store).others, store.levels(NAME, 1), store.items(NAME, 1)) == (Totals(2), {}, {})
     assert sold(store) == [(0, 2, 0, [0] * sheet.slots)]
 
 
 @pytest.mark.slow
-def test_a_ticket_used_for_a_thousand_orders_sells_no_more_than_one_visit_can(store, sheet):
+def test_a_ticket_used_for_a_thousand_orders_teaches_no_more_than_one_visit_can(store, sheet):
     bought = ticket(sheet)
     record(store, *(sale(bought, str(order)) for order in range(1000)))
-    assert store.sales_totals(NAME).others[:2] == (1, 3)
-    record(store, *(sale(bought, str(order), refunded_all=True) for order in range(998)))
-    assert (store.sales_totals(NAME).others.quantity, store.sales_totals(NAME).orders) == (2, 2)
+    assert (phase(store).others.buyers, units(store), sold(store)[0][2]) == (1, 1000, 2)
+    record(store, *(sale(bought, str(order), refunded_all=True) for order in range(999)))
+    assert (phase(store).others.orders, units(store), sold(store)[0][2]) == (1, 1, 1)
 
 
 def test_the_first_ticket_of_a_report_or_of_an_order_stands(store, sheet):
     bought = ticket(sheet, 100)
     record(store, sale(bought, "a"))
-    before = store.sales_totals(NAME)
+    before = phase(store)
     updates.advance(store, NAME, NOW + 2 * DAY)
     control = ticket(sheet, 100, sheet.arm_number(CONTROL))
     edits = [
@@ -91,8 +90,7 @@ def test_the_first_ticket_of_a_report_or_of_an_order_stands(store, sheet):
     ]
     requests = [sale(each, order, **event) for each in edits for order, event in (("b", {}), ("a", {"refunded": 1}))]
     assert record(store, *requests, sale(ticket(sheet), "a", sold=3)) == ["edited_ticket"] * 6 + ["other_ticket"]
-    after = store.sales_totals(NAME)
-    assert (after[:4], after.others[1:]) == (before[:4], before.others[1:])
+    assert (phase(store).control, replace(phase(store).others, visits=1)) == (before.control, before.others)
 
 
 def test_a_ticket_that_differs_from_its_counted_report_adds_one_sale_and_no_visit(store, sheet):
@@ -100,8 +98,7 @@ def test_a_ticket_that_differs_from_its_counted_report_adds_one_sale_and_no_visi
     Intake(store).count([honest.as_report()], NOW)
     edited = replace(other := ticket(sheet, 900), report=other.report._replace(id=honest.report.id))
     assert record(store, sale(edited, "a")) == ["counted"]
-    totals = store.sales_totals(NAME)
-    assert (totals.control[:2], totals.others[:2]) == ((1, 0), (0, 1))
+    assert [(group.visits, group.buyers) for group in (phase(store).control, phase(store).others)] == [(1, 0), (0, 1)]
 
 
 def test_bad_requests_are_told_why_and_move_nothing(store, sheet):
@@ -127,8 +124,20 @@ def test_bad_requests_are_told_why_and_move_nothing(store, sheet):
     outcomes = Intake(store).count([], NOW, [request for request, _ in cases]).sales
     assert [outcome.label for outcome in outcomes] == [label for _, label in cases]
     assert all(outcome.fate == pb.FATE_INVALID and 0 < len(outcome.reason) < 400 for outcome in outcomes)
-    assert (store.sales_totals(NAME), reports(store), reports(store, "hidden")) == (SalesTotals(), 0, 0)
+    assert (figures(store, NAME), reports(store), reports(store, "hidden")) == ({}, 0, 0)
     assert record(store, sale(good, "'; \0 東京" + "x" * 990)) == ["counted"]
+
+
+def test_a_refused_sale_is_logged_and_noted_but_a_buyer_who_sent_no_report_is_routine(store, sheet, caplog):
+    good = ticket(sheet)
+    record(store, sale(replace(good, report=None), "a"), sale(good, "a"), sale(good, "a"))
+    assert store.all_notes() == {}
+    record(store, *[sale(replace(good, price=1), "b")] * 9, sale(replace(good, campaign="gone"), "c"))
+    assert {name: notes["sales_refused"][1:3] for name, notes in store.all_notes().items()} == {
+        NAME: ("sheet 1 did not offer this price", 9),
+        "": ("the aggregator has no such campaign", 1),
+    }
+    assert [entry.campaign for entry in caplog.records if "refused" in entry.message] == [NAME, ""]
 
 
 def test_a_sale_on_a_damaged_sheet_is_put_off_and_fails_no_other(store, sheet):
@@ -139,35 +148,36 @@ def test_a_sale_on_a_damaged_sheet_is_put_off_and_fails_no_other(store, sheet):
 
 
 @pytest.mark.slow
-def test_a_refund_counts_after_sixty_days_and_a_retirement_and_then_all_but_the_totals_expire(store, sheet):
+def test_without_value_days_sales_end_with_the_reports_and_refunds_200_days_later(store, sheet):
     bought = ticket(sheet)
     record(store, sale(bought, "a", sold=2))
     lifecycle.set_mode(store, NAME, "retired", None, NOW)
-    list(store.prune(later := sheet.valid_until + 60 * DAY))
-    assert record(store, sale(bought, "a", refunded=0.5), now=later) == ["counted"]
     assert record(store, sale(bought, "b"), now=sheet.reports_until + 1) == ["expired"]
+    list(store.prune(later := sheet.reports_until + 200 * DAY))
+    assert record(store, sale(bought, "a", refunded=0.5), now=later) == ["counted"]
+    assert Intake(store).count([bought.as_report()], NOW).refused[0].label == "expired", "even with the clock set back"
 
-    list(store.prune(sheet.reports_until + ID_GRACE_SECONDS + 1))
+    list(store.prune(later + ID_GRACE_SECONDS + 1))
     assert [rows(store, table) for table in ("sheets", "report_ids", "tickets", "orders")] == [[]] * 4
     assert record(store, sale(bought, "a", sold=3)) == ["expired"], "a clock set back must not count it again"
-    assert store.sales_totals(NAME).others[:2] == (1, 1.5)
+    assert (reports(store), units(store)) == (1, 1.5)
 
 
 def test_observed_sales_leave_no_order_id_ticket_or_report_in_the_store(store, sheet):
     bought = ticket(sheet, 0x0123)
-    record(store, sale(bought, "order-of-ada"))
+    record(store, sale(bought, "order-of-ada"), sale(bought, "order-of-ada", refund="refund-of-ada", amount="1"))
     updates.advance(store, NAME, NOW)
     kept = [value for table in ("pending", "tickets", "orders") for row in rows(store, table) for value in row]
-    assert {type(value) for value in kept} == {bytes, int, float, str} and bought.price not in kept
     everything = repr([rows(store, table) for table in migrations.TABLES])
-    assert "order-of-ada" not in everything and bought.encode() not in everything
+    assert "of-ada" not in everything and bought.encode() not in everything
     assert {len(value) for value in kept if isinstance(value, bytes)} == {16}
 
 
 @pytest.mark.slow
 def test_replicas_that_race_for_the_same_orders_agree_with_the_model(store, location, sheet):
-    tickets, ledger = [ticket(sheet, 100 * n, n % (sheet.arm_number(CONTROL) + 1)) for n in range(10)], Ledger(sheet)
-    events = [{"sold": 1}, {"sold": 2.5}, {"refunded": 0.25}]
+    tickets = [ticket(sheet, 100 * n, n % (sheet.arm_number(CONTROL) + 1)) for n in range(10)]
+    ledger = Ledger(sheet, settings_of(store.load(NAME)[0]))
+    events = [{"sold": 1, "paid_at": NOW}, {"sold": 2.5, "paid_at": NOW}, {"refunded": 0.25}]
     sales = [(t, sale(t, f"{n}/{order}", **e)) for n, t in enumerate(tickets) for order in range(2) for e in events]
     for each in sales:
         ledger.record(*each)
@@ -181,7 +191,7 @@ def test_replicas_that_race_for_the_same_orders_agree_with_the_model(store, loca
 
     with ThreadPoolExecutor(4) as pool:
         list(pool.map(send, range(4)))
-    assert store.sales_totals(NAME) == ledger.totals()._replace(tickets_first=10)
+    assert (figures(store, NAME), phase(store).tickets_first) == (ledger.figures(), 10)
 
 
 @pytest.mark.slow

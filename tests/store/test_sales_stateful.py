@@ -12,26 +12,40 @@ from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, invariant, rule, run_state_machine_as_test
 
 from tests.daemons import ticket
-from tests.store.ledger import Ledger
-from tests.store.support import NOW, sale, start_known
+from tests.store.ledger import Ledger, figures
+from tests.store.support import DAY, NOW, sale, start_list
 from veilprice.protocol.sales import CONTROL
 from veilprice.v1 import aggregator_pb2 as pb
 from veilprice_aggregator.campaigns.stored import settings_of
 from veilprice_aggregator.daemon.intake.reports import Intake
-from veilprice_aggregator.policies import make_policy
 from veilprice_aggregator.store import open_store
 
-CUSTOMERS = 5
-quantities = st.sampled_from([0, 0.1, 0.3, 0.5, 1, 2, 7])
+CUSTOMERS = 3
+LATER = NOW + 60 * DAY
+"""When the events arrive."""
+quantities = st.sampled_from([0.1, 0.3, 1, 2, 7])
+refund_ids = st.sampled_from(["re_1", "re_2"])
+paid = {"paid_at": st.sampled_from([NOW + days * DAY for days in (0, 3, 14, 31, 35, 50)])}
+items = {"items": st.dictionaries(st.sampled_from(["basic", "pro", "pro-eur"]), quantities, min_size=1)}
+amount = {"amount": st.sampled_from(["0", "0.01", "5.55", "29", "790"]), "currency": st.sampled_from(["USD", "EUR"])}
 events = st.one_of(
     st.none(),
-    st.fixed_dictionaries({"sold": quantities}),
-    st.fixed_dictionaries({"sold": st.just(1)}),
-    st.fixed_dictionaries({"refunded": quantities}),
-    st.just({"refunded_all": True}),
+    *map(
+        st.fixed_dictionaries,
+        [
+            paid | {"sold": quantities},
+            paid | items,
+            paid | items | amount,
+            {"refunded": quantities},
+            {"refund": refund_ids} | amount,
+            {"refund": refund_ids, "cancel_refund": st.just(True)},
+            {"refund": st.just("dispute"), "refunded_all": st.just(True)},
+            {"refund": st.just("dispute"), "cancel_refund": st.just(True)},
+        ],
+    ),
 )
-groups = st.lists(st.tuples(st.integers(0, CUSTOMERS - 1), st.integers(0, 1), events), min_size=1, max_size=4)
-"""What shares a commit: for a customer, their report (None) or an event of one of their two orders."""
+groups = st.lists(st.tuples(st.integers(0, CUSTOMERS - 1), st.integers(0, 2), events), min_size=1, max_size=6)
+"""What shares a commit: for a customer, their report (None) or an event of one of their three orders."""
 replicas = st.integers(0, 1)
 
 
@@ -44,11 +58,12 @@ class Shop(RuleBasedStateMachine):
         super().__init__()
         self._location, self._name = location, name
         self._intakes = [Intake(open_store(location)) for _ in range(2)]
-        sheet = start_known(self._intakes[0].store, name)
+        # Under this limit the cap, which depends on the order of events, never binds.
+        sheet = start_list(self._intakes[0].store, name, value_days=30, quantity={"max": 2})
         arms = itertools.cycle([sheet.arm_number(CONTROL), 0, len(sheet.arms) - 1])
         self._tickets = [ticket(sheet, 450 * number - 700, next(arms)) for number in range(CUSTOMERS)]
-        self._summarise = make_policy(settings_of(self._intakes[0].store.load(name)[0])).summarise
-        self._ledger, self._sent, self._observed = Ledger(sheet), [], []
+        self._ledger = Ledger(sheet, settings_of(self._intakes[0].store.load(name)[0]))
+        self._sent, self._observed = [], []
 
     def teardown(self):
         for intake in self._intakes:
@@ -61,7 +76,7 @@ class Shop(RuleBasedStateMachine):
 
     def _commit(self, replica, group):
         reports, sales = self._split(group)
-        return self._intakes[replica].count([t.as_report() for t in reports], NOW, [request for _, request in sales])
+        return self._intakes[replica].count([t.as_report() for t in reports], LATER, [request for _, request in sales])
 
     @rule(replica=replicas, group=groups)
     def send(self, replica, group):
@@ -121,15 +136,15 @@ class Shop(RuleBasedStateMachine):
 
     @invariant()
     def the_totals_are_exactly_the_models(self):
-        assert self._intakes[1].store.sales_totals(self._name)._replace(tickets_first=0) == self._ledger.totals()
+        assert figures(self._intakes[1].store, self._name) == self._ledger.figures()
 
     @invariant()
     def the_policy_gets_the_models_sums(self):
         found = defaultdict(float)
         for tally in (*self._observed, *self._intakes[0].store.load(self._name)[1].tallies):
             sold_sums = 0 * tally.sums if tally.sold_sums is None else tally.sold_sums
-            found[tally.arm] += np.array([tally.count, tally.sold, *tally.sums, *sold_sums])
-        wanted = self._ledger.tallies(self._summarise)
+            found[tally.arm] += np.array([tally.count, tally.sold, tally.sold_squares, *tally.sums, *sold_sums])
+        wanted = self._ledger.tallies(cap=2)
         assert found.keys() == wanted.keys()
         for arm, sums in wanted.items():
             assert found[arm] == pytest.approx(sums, abs=1e-7)

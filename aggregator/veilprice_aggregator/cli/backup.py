@@ -7,7 +7,7 @@ import click
 
 from veilprice_aggregator.cli.stores import existing_store
 from veilprice_aggregator.errors import StoreError
-from veilprice_aggregator.settings import load_settings
+from veilprice_aggregator.settings import read_settings
 from veilprice_aggregator.store import backup as backups
 
 
@@ -16,7 +16,7 @@ from veilprice_aggregator.store import backup as backups
 @click.argument("target", metavar="BACKUP", type=click.Path(path_type=Path))
 def backup(file: Path, target: Path) -> None:
     """Copy the store to a new file, even while it is being served."""
-    with existing_store(load_settings(file)) as store:
+    with existing_store(read_settings(file)[0]) as store:
         if store is None:
             raise StoreError("there is no store to back up yet; `veilprice serve` makes it")
         backups.back_up(store, target, time.time())
@@ -31,7 +31,7 @@ def restore(file: Path, source: Path | None, in_place: bool) -> None:
     """Fill an empty store, SQLite or PostgreSQL, from a backup."""
     if in_place == (source is not None):
         raise click.UsageError("give either BACKUP or --in-place")
-    settings = load_settings(file)
+    settings = read_settings(file)[0]
     if source is not None:
         backups.restore(source, settings.server.store_location(), time.time())
     with existing_store(settings) as store:

@@ -13,13 +13,13 @@ COMMON_BUYERS, COMMON_SHARE = 5, 0.002
 """A size is common once this many buyers, and this share of all, have reached it."""
 
 
-def weight(revenue: float, cost: float, price: float, unit_cost: float) -> float:
-    """`price` is the visit's level, and `unit_cost` the campaign's. All four are in the campaign's currency."""
+def weight(revenue: float, cost: float, price: float, unit_cost: float, units: float = 0.0) -> float:
+    """`price` is the visit's level, and `unit_cost` the campaign's. The money is in the campaign's currency."""
     if price > unit_cost:
         return (revenue - cost) / (price - unit_cost)
     if unit_cost:  # There is no margin to measure in, so units are counted by their cost.
         return cost / unit_cost
-    return 0.0
+    return units  # They were free.
 
 
 def size_class(weight: float) -> int:

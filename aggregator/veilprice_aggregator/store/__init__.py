@@ -6,7 +6,7 @@ from veilprice_aggregator.errors import StoreError, require_extra
 from veilprice_aggregator.settings.server import PostgresUrl
 from veilprice_aggregator.store import migrations
 from veilprice_aggregator.store.database import Database
-from veilprice_aggregator.store.format_1 import Format1Store
+from veilprice_aggregator.store.older import OlderStore
 from veilprice_aggregator.store.sqlite import Sqlite
 from veilprice_aggregator.store.store import BACKUP_TIME, Store
 
@@ -43,7 +43,7 @@ def open_existing(location: Path | PostgresUrl) -> Store | None:
     try:
         if found := migrations.format_of(database):
             _refuse_backup(database)
-            return Format1Store(database) if found == 1 else Store(database)
+            return OlderStore(database, found) if found < Store.format else Store(database)
     except BaseException:
         database.close()
         raise

@@ -20,9 +20,6 @@ MAX_PARAMETERS = 990
 class Session(Protocol):
     """One connection, for the length of a `with` block."""
 
-    for_update: str
-    """Ends a SELECT whose rows nobody else may change until the commit."""
-
     def rows(self, statement: str, *parameters: object) -> list[Row]: ...
 
     def run(self, statement: str, *parameters: object) -> int:
@@ -37,6 +34,9 @@ class Session(Protocol):
 
     def lock(self, table: str) -> None:
         """Waits for the writers that have read the table, and keeps others out until the commit."""
+
+    def take_turns(self, key: int) -> None:
+        """Waits for any other transaction that has asked with this 63-bit key, and holds the next until the commit."""
 
     def claim(self, ids: Mapping[IdRange, Sequence[bytes]]) -> dict[IdRange, set[bytes]]:
         """Stores report ids, which are distinct and sorted, as are their ranges. Returns those already there."""
@@ -65,6 +65,14 @@ def value_lists(rows: Sequence[Row]) -> Iterator[tuple[str, list[Any]]]:
         for start in range(0, len(rows), most):
             part = rows[start : start + most]
             yield ",".join([marks] * len(part)), [value for row in part for value in row]
+
+
+def put(session: Session, table: str, key: Sequence[str], others: Sequence[str], rows: Sequence[Row]) -> None:
+    """Adds or replaces rows, which hold the key's columns and then the others."""
+    columns, updates = ", ".join([*key, *others]), ", ".join(f"{column} = excluded.{column}" for column in others)
+    for marks, parameters in value_lists(rows):
+        conflict = f"ON CONFLICT ({', '.join(key)}) DO UPDATE SET {updates}"
+        session.run(f"INSERT INTO {table} ({columns}) VALUES {marks} {conflict}", *parameters)
 
 
 def id_lists(ids: Mapping[IdRange, Sequence[bytes]]) -> Iterator[tuple[str, list[Any], bytes]]:

@@ -1,9 +1,12 @@
 """The store's formats. Format N is what the first N migrations make; a released migration never changes."""
 
+from collections.abc import Callable
+
 from veilprice_aggregator.errors import StoreError
+from veilprice_aggregator.store import format_2, pending
 from veilprice_aggregator.store.database import Database, Session
 
-MIGRATIONS: tuple[tuple[str, ...], ...] = (
+MIGRATIONS: tuple[tuple[str | Callable[[Session], None], ...], ...] = (
     (
         "CREATE TABLE veilprice_migrations (number INTEGER PRIMARY KEY)",
         "CREATE TABLE facts (name TEXT PRIMARY KEY, value TEXT NOT NULL)",
@@ -69,33 +72,101 @@ MIGRATIONS: tuple[tuple[str, ...], ...] = (
             sold DOUBLE PRECISION NOT NULL, refunded DOUBLE PRECISION NOT NULL) {clustered}""",
         "CREATE INDEX orders_by_expiry ON orders (expires)",
     ),
+    # Without `control_reports` and `sales`, a replica of the earlier release can commit nothing, as above.
+    (
+        "ALTER TABLE campaigns ADD COLUMN phase INTEGER NOT NULL DEFAULT 1",
+        "ALTER TABLE campaigns ADD COLUMN learning_phase INTEGER NOT NULL DEFAULT 1",
+        "ALTER TABLE sheets ADD COLUMN phase INTEGER NOT NULL DEFAULT 1",
+        "ALTER TABLE sheets ADD COLUMN settings_version BIGINT NOT NULL DEFAULT 0",
+        "ALTER TABLE sheets ADD COLUMN replaced_at BIGINT NOT NULL DEFAULT 0",
+        "ALTER TABLE sheets ADD COLUMN kept_until BIGINT NOT NULL DEFAULT 0",
+        "UPDATE sheets SET replaced_at = quotes_until, kept_until = reports_until",
+        # A row holds from its sheet `version` until the next row's. `began_at` is its phase's.
+        """CREATE TABLE settings (
+            campaign INTEGER NOT NULL, version BIGINT NOT NULL, phase INTEGER NOT NULL, began_at BIGINT NOT NULL,
+            identity TEXT NOT NULL, settings TEXT NOT NULL, PRIMARY KEY (campaign, version))""",
+        """INSERT INTO settings
+        SELECT id, 0, 1, coalesce((SELECT min(issued_at) FROM history WHERE campaign = id), 0), identity, settings
+        FROM campaigns""",
+        "ALTER TABLE pending RENAME COLUMN control_reports TO control",
+        "ALTER TABLE pending ADD COLUMN phase INTEGER NOT NULL DEFAULT 1",
+        "ALTER TABLE pending ADD COLUMN day INTEGER NOT NULL DEFAULT 0",
+        "ALTER TABLE pending ADD COLUMN sold_squares DOUBLE PRECISION",
+        "ALTER TABLE pending ADD COLUMN price DOUBLE PRECISION",
+        """UPDATE pending SET control = CASE WHEN control > 0 OR EXISTS (
+            SELECT 1 FROM sheets s
+            WHERE s.campaign = pending.campaign AND s.round = pending.round AND s.arms = pending.arm AND s.control = 1
+        ) THEN 1 ELSE 0 END""",
+        # Sales move `totals` as they are committed. `visits` has the same keys, and moves when the policy observes.
+        """CREATE TABLE totals (
+            kind TEXT NOT NULL, campaign INTEGER NOT NULL, phase INTEGER NOT NULL, name TEXT NOT NULL,
+            control INTEGER NOT NULL, orders BIGINT NOT NULL, sums TEXT NOT NULL,
+            PRIMARY KEY (kind, campaign, phase, name, control))""",
+        """CREATE TABLE visits (
+            kind TEXT NOT NULL, campaign INTEGER NOT NULL, phase INTEGER NOT NULL, name TEXT NOT NULL,
+            control INTEGER NOT NULL, visits BIGINT NOT NULL,
+            PRIMARY KEY (kind, campaign, phase, name, control)) {clustered}""",
+        "ALTER TABLE tickets RENAME COLUMN net TO state",
+        "UPDATE tickets SET expires = expires + 17280000",
+        "DROP INDEX orders_by_expiry",
+        "ALTER TABLE orders RENAME TO orders_2",
+        """CREATE TABLE orders (
+            hash {bytes} NOT NULL, ticket {bytes} NOT NULL, expires BIGINT NOT NULL, state TEXT NOT NULL,
+            CONSTRAINT orders_by_hash PRIMARY KEY (hash)) {clustered}""",
+        format_2.migrate,
+        "DROP TABLE orders_2",
+        "DROP TABLE sales",
+        "CREATE INDEX orders_by_expiry ON orders (expires)",
+        "CREATE INDEX orders_by_ticket ON orders (ticket)",
+        """CREATE TABLE notes (
+            campaign TEXT NOT NULL, code TEXT NOT NULL, detail TEXT NOT NULL, times BIGINT NOT NULL,
+            first_at BIGINT NOT NULL, last_at BIGINT NOT NULL, PRIMARY KEY (campaign, code))""",
+        "CREATE TABLE payments (hash {bytes} PRIMARY KEY, expires BIGINT NOT NULL, sealed {bytes} NOT NULL)",
+        "CREATE INDEX payments_by_expiry ON payments (expires)",
+    ),
 )
 
-TABLES = {
+_CAMPAIGN = "id, name, revision, mode, sheet_version, renew_at, observed, wanted, safe_price, identity, settings, state"
+_IN_EVERY_FORMAT = {
     "facts": "name, value",
-    "campaigns": "id, name, revision, mode, sheet_version, renew_at, observed, wanted, safe_price, identity, "
-    "settings, state, revoked_before, first_version, observed_control",
-    "sheets": "campaign, version, round, arms, slots, reports_until, control, quotes_until, body",
     "report_ids": "campaign, id, expires",
+    "history": "campaign, version, issued_at, reports, lowest, mean, highest",
+    "traffic": "campaign, minute, outcome, reports",
+}
+_FORMAT_1 = {
+    "campaigns": _CAMPAIGN,
+    "sheets": "campaign, version, round, arms, slots, reports_until, body",
+    "tallies": "campaign, round, arm, reports, sums",
+}
+_FORMAT_2 = {
+    "campaigns": f"{_CAMPAIGN}, revoked_before, first_version, observed_control",
+    "sheets": "campaign, version, round, arms, slots, reports_until, control, quotes_until, body",
     "pending": "campaign, round, arm, reports, sums, control_reports, sold, sold_sums",
     "sales": "campaign, orders, tickets, tickets_first, sums",
     "tickets": "hash, digest, expires, net",
     "orders": "hash, ticket, expires, sold, refunded",
-    "history": "campaign, version, issued_at, reports, lowest, mean, highest",
-    "traffic": "campaign, minute, outcome, reports",
 }
-"""The newest format's columns, but for those that the database fills in."""
-
-FORMAT_1_TABLES = {name: TABLES[name] for name in ("facts", "report_ids", "history", "traffic")} | {
-    "campaigns": "id, name, revision, mode, sheet_version, renew_at, observed, wanted, safe_price, identity, "
-    "settings, state",
-    "sheets": "campaign, version, round, arms, slots, reports_until, body",
-    "tallies": "campaign, round, arm, reports, sums",
+_FORMAT_3 = {
+    "campaigns": f"{_CAMPAIGN}, revoked_before, first_version, phase, learning_phase",
+    "sheets": "campaign, version, round, arms, slots, reports_until, control, phase, settings_version, replaced_at, "
+    "kept_until, quotes_until, body",
+    "settings": "campaign, version, phase, began_at, identity, settings",
+    "pending": pending.COLUMNS,
+    "totals": "kind, campaign, phase, name, control, orders, sums",
+    "visits": "kind, campaign, phase, name, control, visits",
+    "tickets": "hash, digest, expires, state",
+    "orders": "hash, ticket, expires, state",
+    "notes": "campaign, code, detail, times, first_at, last_at",
+    "payments": "hash, expires, sealed",
 }
 
 
 def tables(format_: int) -> dict[str, str]:
-    return FORMAT_1_TABLES if format_ == 1 else TABLES
+    """Each table's columns, but for those that the database fills in."""
+    return _IN_EVERY_FORMAT | (_FORMAT_1, _FORMAT_2, _FORMAT_3)[format_ - 1]
+
+
+TABLES = tables(len(MIGRATIONS))
 
 
 def format_of(database: Database) -> int:
@@ -113,7 +184,10 @@ def migrate(database: Database, target: int | None = None) -> int:
         found = _format(database, session)
         for number, statements in enumerate(wanted[found:], found + 1):
             for statement in statements:
-                session.run(statement.format_map(database.types))
+                if callable(statement):
+                    statement(session)
+                else:
+                    session.run(statement.format_map(database.types))
             session.run("INSERT INTO veilprice_migrations VALUES (?)", number)
     return found
 

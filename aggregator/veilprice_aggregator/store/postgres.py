@@ -213,8 +213,6 @@ class Postgres:
 
 
 class _Session:
-    for_update = "FOR UPDATE"
-
     def __init__(self, connection: _Connection) -> None:
         self._connection = connection
 
@@ -241,6 +239,9 @@ class _Session:
     def lock(self, table: str) -> None:
         self.run("SET LOCAL lock_timeout = '3s'")  # Commits queue behind this wait, which a backup could make long.
         self.run(f"LOCK TABLE {table}")
+
+    def take_turns(self, key: int) -> None:
+        self.run("SELECT pg_advisory_xact_lock(?)", key)
 
     def claim(self, ids: Mapping[IdRange, Sequence[bytes]]) -> dict[IdRange, set[bytes]]:
         parts = list(id_lists(ids))

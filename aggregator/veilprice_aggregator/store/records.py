@@ -1,19 +1,20 @@
 """What goes into the store and comes out of it."""
 
-import sys
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from veilprice_aggregator.policies.base import Floats, Tally
-from veilprice_aggregator.results.gain import Group
+from veilprice_aggregator.store.orders import Order
+from veilprice_aggregator.store.totals import DAY, NO_DAY
 
 Mode = Literal["running", "paused", "retired"]
 
-EVERYTHING = sys.float_info.max
-"""The quantity of a full refund. SQLite cannot load its own dump of an infinity."""
+DISPUTE_SECONDS = 200 * DAY
+"""How long after the last payment that counts its sheet, ticket and order are kept. A dispute can take that long."""
 
 
 class Head(NamedTuple):
@@ -29,7 +30,7 @@ class Head(NamedTuple):
     pending_rows: int = 0
     """They hold reports, sales or both."""
     sales: int = 0
-    """Orders with a net quantity above 0."""
+    """Orders that have not been refunded in full, over all phases."""
 
 
 @dataclass(frozen=True)
@@ -43,7 +44,7 @@ class Record:
     sheet_version: int
     renew_at: int
     observed: int
-    """The reports that `state` has taken in."""
+    """The reports that are no longer pending, over all phases. The store keeps it up."""
     wanted: int
     """The pending reports that make an update due."""
     safe_price: int | None
@@ -54,8 +55,10 @@ class Record:
     revoked_before: int = 0
     first_version: int = 0
     """Sheets before this one are from before a restart, and take no reports."""
-    observed_control: int = 0
-    """The part of `observed` that is in the control group. The store keeps it up."""
+    phase: int = 1
+    """That of the sheets made from now on. The first sheet with a higher one begins it."""
+    learning_phase: int = 1
+    """Reports and sales of earlier phases count in their own totals, and never reach the policy."""
 
 
 @dataclass(frozen=True)
@@ -63,30 +66,43 @@ class Pending:
     """The counted reports and sales that the policy has yet to observe, and the rows that hold them."""
 
     tallies: tuple[Tally, ...] = ()
+    """Only those from the campaign's `learning_phase` on."""
     serials: tuple[int, ...] = ()
-    control_reports: int = 0
+    visits: Mapping[tuple[int, int, int], int] = field(default_factory=dict)
+    """All the reports, by phase, by day, and by whether they are in the control group."""
 
     @property
     def reports(self) -> int:
-        return sum(tally.count for tally in self.tallies)
+        return sum(self.visits.values())
 
 
 class SheetTerms(NamedTuple):
-    """What a report must fit. A paused sheet has no arms."""
+    """What a report or a sale must fit. A paused sheet has no arms."""
 
     round: int
     arms: int
     slots: int
     reports_until: int
-    control: int = 0
-    """1 if it has a control group, whose reports name the arm after the last."""
+    """Negated once its reports' ids are being pruned, so that no clock can make it take reports again."""
+    control: int
+    """1 if it has a control group."""
+    phase: int
+    settings_version: int
+    """The first sheet that was made under its settings."""
+    replaced_at: int
+    """When the next sheet was made; until then, its `valid_until`."""
+    kept_until: int
+    """It takes refunds until this time."""
+
+    def is_control(self, arm: int) -> int:
+        """1 if this number, from a report or a ticket, stands for the control group."""
+        return int(arm == self.arms)
 
 
 class Sheets(NamedTuple):
-    """A campaign's versions, and the terms of some that take reports."""
+    """A campaign's versions, and the terms of some of its sheets."""
 
     campaign: int
-    first: int
     newest: int
     terms: dict[int, SheetTerms]
 
@@ -100,42 +116,66 @@ class Batch:
     ids: list[bytes]
     arms: NDArray[np.int64]
     rows: Floats
+    day: int = NO_DAY
+
+
+class SaleRules(NamedTuple):
+    """What a sheet's settings say about its sales."""
+
+    name: str
+    unit_cost: int
+    """The campaign's, in PRICE_UNIT."""
+    weight_limit: float
+    value_seconds: float | None
+    private_prices: bool
 
 
 class Sale(NamedTuple):
-    """A sale or a refund, whose ticket has been checked."""
+    """A sale, a refund or a refund's cancellation, whose ticket has been checked."""
 
     campaign: int
     terms: SheetTerms
+    rules: SaleRules
+    issued_at: int
+    """Of the ticket's sheet."""
     ticket: str
     report_id: bytes
     arm: int
-    price: int
-    """In billionths of the currency's unit, since sheets may differ in their decimals."""
+    level: int
+    """The ticket's price, in PRICE_UNIT."""
     row: Floats
     """The ticket's report, after `Policy.summarise`."""
-    quantity_max: float
     order: str
-    sold: float
-    refunded: float
-    """So far in all, or EVERYTHING."""
+    event: Order
+    received_at: int
     came_first: bool = False
     """Whether its report had yet to arrive."""
 
+    @property
+    def control(self) -> int:
+        return self.terms.is_control(self.arm)
 
-SaleResult = Literal["counted", "duplicate", "edited_ticket", "other_ticket"]
+
+SaleResult = Literal["counted", "duplicate", "past_value_days", "edited_ticket", "other_ticket"]
 """The last two are conflicts, in which the first ticket stands: two tickets with one report, or with one order."""
 
 
+class Group(NamedTuple):
+    """A group's visits, with the sum of their earnings and of its squares."""
+
+    visits: int = 0
+    sums: tuple[float, float] = (0.0, 0.0)
+
+    def earnings(self, unit_cost: float) -> tuple[float, float]:
+        return self.sums
+
+
 class SalesTotals(NamedTuple):
-    """A campaign's sales since it began. They are exact at all times, and outlast the pruning of its orders."""
+    """The present phase's sales, in brief."""
 
     orders: int = 0
-    """Those with a net quantity above 0."""
     tickets: int = 0
-    """The tickets that any sale or refund has named."""
     tickets_first: int = 0
-    """Those of them that came before their own report, which may have been blocked."""
     control: Group = Group()
     others: Group = Group()
 

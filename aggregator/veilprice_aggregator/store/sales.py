@@ -1,167 +1,245 @@
-"""Orders, tickets and a campaign's totals. No buyer's price or report is kept, so events move sums by differences.
+"""Applies sales and refunds: to their orders, to their tickets, to the totals and to the policy's pending sums.
 
-All of it is integer arithmetic, so that any order of events, with any repeats, gives exactly the same totals.
+What an order or a ticket adds to the totals is a function of its row. So an event takes the old row's share out and
+puts the new one's in, and any order of events gives the same totals. No report is kept: each event brings its own.
 """
 
 import hashlib
 import json
 import math
-from collections.abc import Sequence
-from dataclasses import astuple, dataclass, field
-from fractions import Fraction
-from typing import Any
+from collections import Counter, defaultdict
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass
 
-from veilprice.protocol.limits import MAX_PRICE_DECIMALS
-from veilprice_aggregator.results.gain import Group
-from veilprice_aggregator.store.database import Row, Session, value_lists
-from veilprice_aggregator.store.migrations import TABLES
-from veilprice_aggregator.store.records import Sale, SaleResult, SalesTotals
+from veilprice_aggregator.policies import weights
+from veilprice_aggregator.store import format_2, totals
+from veilprice_aggregator.store.database import Row, Session, put, value_lists
+from veilprice_aggregator.store.orders import PRICE_UNIT, QUANTITY_UNIT, Order, to_money
+from veilprice_aggregator.store.pending import PendingRow
+from veilprice_aggregator.store.records import Sale, SaleResult
+from veilprice_aggregator.store.totals import DAY, Kind, Place, Sums
 
-_QUANTITY_UNIT = 10**12
-_REVENUE_UNIT = _QUANTITY_UNIT * 10**MAX_PRICE_DECIMALS
-_UNITS = (_QUANTITY_UNIT, _REVENUE_UNIT, _QUANTITY_UNIT**2, _QUANTITY_UNIT * _REVENUE_UNIT, _REVENUE_UNIT**2)
-"""Of the sums in a Group, after its visits."""
-_POLICY_BITS = 30
-
-
-@dataclass
-class _Totals:
-    orders: int = 0
-    tickets: int = 0
-    tickets_first: int = 0
-    groups: list[list[int]] = field(default_factory=lambda: [[0] * len(_UNITS), [0] * len(_UNITS)])
-    """The sums outside the control group, and then inside it."""
-
-    @classmethod
-    def of(cls, orders: int, tickets: int, tickets_first: int, groups: str) -> "_Totals":
-        return cls(orders, tickets, tickets_first, json.loads(groups))
+_LOCKS = int.from_bytes(b"sale") << 32
+"""Replicas take turns at a campaign's orders, tickets and totals, under this key plus its id."""
+_WEIGHT_BITS = 30
 
 
 @dataclass
 class _Ticket:
     digest: bytes
     """Of the whole ticket. Only this very ticket can take back what it added to the sums."""
-    expires: int
-    net: str = "0"
-    """Over its orders and before the clip, as digits: it may not fit 64 bits."""
+    format_2_net: int | None = None
+    """Its net quantity, until the first event since the store had format 2."""
+    first_paid: int | None = None
+    counts_until: float = math.inf
+    """Later payments add nothing."""
+    units: int = 0
+    revenue: int = 0
+    cost: int = 0
+    weight: float = 0.0
+    """What the policy has been told that it weighs."""
+
+    @classmethod
+    def decode(cls, digest: bytes, state: str) -> "_Ticket":
+        values = json.loads(state)
+        return cls(digest, values) if isinstance(values, int) else cls(digest, None, *values)
+
+    def encode(self) -> str:
+        values = self.first_paid, self.counts_until, self.units, self.revenue, self.cost, self.weight
+        return json.dumps(values, separators=(",", ":"))
 
 
-@dataclass
-class _Order:
-    ticket: bytes
-    expires: int
-    sold: float = 0.0
-    refunded: float = 0.0
-
-
-def totals(session: Session, campaign: int, visits: int, control_visits: int) -> SalesTotals:
-    rows = session.rows("SELECT orders, tickets, tickets_first, sums FROM sales WHERE campaign = ?", campaign)
-    found = _Totals.of(*rows[0]) if rows else _Totals()
-    others, control = (
-        Group(count, *(total / unit for total, unit in zip(sums, _UNITS, strict=True)))
-        for count, sums in zip((visits - control_visits, control_visits), found.groups, strict=True)
-    )
-    return SalesTotals(found.orders, found.tickets, found.tickets_first, control, others)
-
-
-def record(session: Session, events: Sequence[Sale]) -> tuple[list[SaleResult], list[Row]]:
+def record(session: Session, events: Sequence[Sale]) -> tuple[list[SaleResult], list[PendingRow]]:
     """Each event's result, and rows of pending sums for the policy."""
-    campaigns = {number: _lock_totals(session, number) for number in sorted({sale.campaign for sale in events})}
+    for campaign in sorted({sale.campaign for sale in events}):
+        session.take_turns(_LOCKS + campaign)
     # A ticket is known by its report's id, so that an edited copy cannot count beside the original.
     keys = [(_hash(sale.campaign, sale.report_id), _hash(sale.campaign, sale.order.encode())) for sale in events]
-    tickets = {key: _Ticket(*rest) for key, *rest in _fetch(session, "tickets", {key for key, _ in keys})}
-    orders = {key: _Order(*rest) for key, *rest in _fetch(session, "orders", {key for _, key in keys})}
+    books = _Books(session, {key for key, _ in keys}, {key for _, key in keys})
+    results = [books.apply(sale, *pair) for sale, pair in zip(events, keys, strict=True)]
+    return results, books.write()
 
-    results: list[SaleResult] = []
-    moved: dict[tuple[int, int, int], tuple[float, Any]] = {}
-    for sale, (ticket_key, order_key) in zip(events, keys, strict=True):
-        digest, expires = _hash(sale.campaign, sale.ticket.encode()), sale.terms.reports_until
-        ticket = tickets.get(ticket_key) or _Ticket(digest, expires)
-        order = orders.get(order_key) or _Order(ticket_key, expires)
+
+class _Books:
+    """The tickets and orders that one commit touches, and its changes to the totals."""
+
+    def __init__(self, session: Session, tickets: Collection[bytes], orders: Collection[bytes]) -> None:
+        self._session = session
+        self._tickets = {key: _Ticket.decode(*row) for key, *row in _fetch(session, "digest", "tickets", tickets)}
+        self._orders = {key: (ticket, state) for key, ticket, state in _fetch(session, "ticket", "orders", orders)}
+        """Each one's ticket and state."""
+        self._changed_tickets: dict[bytes, Sale] = {}
+        self._changed_orders: dict[bytes, Row] = {}
+        self._changes: defaultdict[Place, Sums] = defaultdict(dict)
+        self._sold_at: dict[tuple[int, int], int] = {}
+
+    def apply(self, sale: Sale, ticket_key: bytes, order_key: bytes) -> SaleResult:
+        digest = _hash(sale.campaign, sale.ticket.encode())
+        ticket = self._tickets.get(ticket_key) or _Ticket(digest)
+        owner, state = self._orders.get(order_key, (ticket_key, None))
         if ticket.digest != digest:
-            results.append("edited_ticket")
-        elif order.ticket != ticket_key:
-            results.append("other_ticket")
-        elif order_key in orders and sale.sold <= order.sold and sale.refunded <= order.refunded:
-            results.append("duplicate")
-        else:
-            results.append("counted")
-            if ticket_key not in tickets:
-                campaigns[sale.campaign].tickets += 1
-                campaigns[sale.campaign].tickets_first += sale.came_first
-            tickets[ticket_key], orders[order_key] = ticket, order
-            change = _apply(sale, order, ticket, campaigns[sale.campaign])
+            return "edited_ticket"
+        if owner != ticket_key:
+            return "other_ticket"
+        before = _decode(state, sale) if state else Order()
+        if (after := before.merge(sale.event)) == before:
+            return "duplicate"
+
+        self._count_ticket(sale, ticket, -1)
+        if ticket_key not in self._tickets:
+            self._move(sale, "phase", "", sale.control, {"tickets": 1, "tickets_first": int(sale.came_first)})
+        elif ticket.format_2_net is not None:
+            self._convert(sale, ticket_key, ticket)
+        if (paid_at := sale.event.paid_at) is not None:
+            self._note_payment(sale, ticket_key, ticket, paid_at)
+            self._sold_at[sale.campaign, sale.terms.phase] = sale.received_at
+        self._count_order(sale, ticket, before, -1)
+        self._count_order(sale, ticket, after, 1)
+        self._count_ticket(sale, ticket, 1)
+
+        self._tickets[ticket_key], self._changed_tickets[ticket_key] = ticket, sale
+        self._keep(sale, ticket_key, order_key, after)
+        return "past_value_days" if paid_at is not None and paid_at > ticket.counts_until else "counted"
+
+    def write(self) -> list[PendingRow]:
+        if not (changed := self._changed_tickets):
+            return []
+        groups = {
+            (sale.campaign, sale.terms.phase): [Place("phase", sale.campaign, sale.terms.phase, "", c) for c in (0, 1)]
+            for sale in changed.values()
+        }
+        changes = {place: Sums() for both in groups.values() for place in both} | self._changes
+        rows = totals.add(self._session, changes, self._sold_at)
+        caps = {
+            phase: weights.cap(sum((totals.buyers_by_size(rows[place]) for place in both), Counter[int]()))
+            for phase, both in groups.items()
+        }
+        pending: dict[Row, PendingRow] = {}
+        for key, sale in changed.items():
+            row = _tell_policy(sale, self._tickets[key], caps[sale.campaign, sale.terms.phase])
+            place = row.campaign, row.phase, row.round, row.arm, row.price
             # Even a change of 0 makes a row, since that is how replicas notice that the totals have moved.
-            sold, sums = moved.get(place := (sale.campaign, sale.terms.round, sale.arm), (0.0, 0.0))
-            moved[place] = sold + change, sums + change * sale.row
+            pending[place] = pending[place].plus_sales(row) if place in pending else row
+        tickets = [
+            (k, (t := self._tickets[k]).digest, sale.terms.kept_until, t.encode()) for k, sale in changed.items()
+        ]
+        put(self._session, "tickets", ("hash",), ("digest", "expires", "state"), tickets)
+        put(self._session, "orders", ("hash",), ("ticket", "expires", "state"), list(self._changed_orders.values()))
+        return list(pending.values())
 
-    if changed := [key for key, result in zip(keys, results, strict=True) if result == "counted"]:
-        _put(session, "tickets", [(key, *astuple(tickets[key])) for key in {key for key, _ in changed}])
-        _put(session, "orders", [(key, *astuple(orders[key])) for key in {key for _, key in changed}])
-        _put(session, "sales", [_totals_row(number, found) for number, found in campaigns.items()])
-    return results, [
-        (*place, 0, bytes(sums.nbytes), 0, sold, sums.astype("<f8").tobytes()) for place, (sold, sums) in moved.items()
-    ]
+    def _keep(self, sale: Sale, ticket_key: bytes, order_key: bytes, order: Order) -> None:
+        self._orders[order_key] = ticket_key, (state := order.encode())
+        self._changed_orders[order_key] = order_key, ticket_key, sale.terms.kept_until, state
+
+    def _orders_of(self, sale: Sale, ticket_key: bytes) -> Iterator[tuple[bytes, Order]]:
+        states = {
+            row[0]: row[1] for row in self._session.rows("SELECT hash, state FROM orders WHERE ticket = ?", ticket_key)
+        }
+        states.update((key, state) for key, (owner, state) in self._orders.items() if owner == ticket_key)
+        return ((key, _decode(state, sale)) for key, state in states.items())
+
+    def _note_payment(self, sale: Sale, ticket_key: bytes, ticket: _Ticket, paid_at: int) -> None:
+        """A ticket has no time, so its quote is taken to be as late as all that is known of it allows."""
+        had_payments = ticket.first_paid is not None
+        ticket.first_paid = min(paid_at, ticket.first_paid or paid_at)
+        if sale.rules.value_seconds is None:
+            return
+        quoted_at = max(sale.issued_at, min(paid_at, sale.terms.replaced_at, sale.received_at))
+        if (counts_until := quoted_at + sale.rules.value_seconds) < ticket.counts_until:
+            for _, order in self._orders_of(sale, ticket_key) if had_payments else ():
+                if order.paid_at is not None and order.paid_at > counts_until:
+                    self._count_order(sale, ticket, order, -1)
+            ticket.counts_until = counts_until
+
+    def _convert(self, sale: Sale, ticket_key: bytes, ticket: _Ticket) -> None:
+        """Counts a ticket of format 2 afresh, now that an event has brought its price."""
+        assert ticket.format_2_net is not None
+        orders = dict(self._orders_of(sale, ticket_key))
+        group, item, ticket.weight = format_2.share_of(sale, ticket.format_2_net, orders.values())
+        self._move(sale, "phase", "", sale.control, group, -1)
+        self._move(sale, "item", sale.rules.name, 0, item, -1)
+        ticket.format_2_net = None
+        ticket.first_paid = sale.issued_at if any(order.sold for order in orders.values()) else None
+        for key, order in orders.items():
+            self._count_order(sale, ticket, order, 1)
+            self._keep(sale, ticket_key, key, order)
+
+    def _count_order(self, sale: Sale, ticket: _Ticket, order: Order, sign: int) -> None:
+        if order.paid_at is None or order.paid_at > ticket.counts_until or not (lines := order.net()):
+            return
+        revenue = cost = 0
+        for line in lines:
+            sums = {"units": line.units, "orders": 1, "revenue": line.revenue, "profit": line.revenue - line.cost}
+            self._move(sale, "item", line.item, 0, sums, sign)
+            revenue, cost = revenue + line.revenue, cost + line.cost
+            ticket.units += sign * line.units
+        ticket.revenue += sign * revenue
+        ticket.cost += sign * cost
+        sums = {"orders": 1, "revenue": revenue, "profit": revenue - cost}
+        for kind, name in totals.periods(order.paid_at // DAY):
+            self._move(sale, kind, name, sale.control, sums, sign)
+        self._move(sale, "level", _level_name(sale), 0, sums, sign)
+
+    def _count_ticket(self, sale: Sale, ticket: _Ticket, sign: int) -> None:
+        if ticket.first_paid is None:
+            return
+        sums = {"buyers": int(ticket.revenue > 0)}
+        self._move(sale, "level", _level_name(sale), 0, sums, sign)
+        if weight := abs(_weight(sale, ticket)):
+            profit, limit = ticket.revenue - ticket.cost, sale.rules.weight_limit
+            margin = round(profit / weight)
+            earnings = round(margin * limit) if weight > limit else profit
+            values = 1, int(weight > limit), earnings, earnings**2, margin, margin**2
+            size = weights.size_class(min(weight, limit))
+            sums |= {f"{size}:{name}": value for name, value in zip(totals.Size._fields, values, strict=True)}
+        for kind, name in totals.periods(ticket.first_paid // DAY):
+            self._move(sale, kind, name, sale.control, sums, sign)
+
+    def _move(self, sale: Sale, kind: Kind, name: str, control: int, sums: Sums, sign: int = 1) -> None:
+        change = self._changes[Place(kind, sale.campaign, sale.terms.phase, name, control)]
+        for key, value in sums.items():
+            change[key] = change.get(key, 0) + sign * value
 
 
-def _apply(sale: Sale, order: _Order, ticket: _Ticket, campaign: _Totals) -> float:
-    """Moves the order, its ticket and the totals. Returns the change in the ticket's clipped quantity."""
-    most = _units(sale.quantity_max)
-    campaign.orders -= order.sold > order.refunded
-    before = int(ticket.net)
-    after = before - _net(order, most)
-    order.sold, order.refunded = max(order.sold, sale.sold), max(order.refunded, sale.refunded)
-    after += _net(order, most)
-    ticket.net = str(after)
-    campaign.orders += order.sold > order.refunded
+def _weight(sale: Sale, ticket: _Ticket) -> float:
+    level, unit_cost = sale.level * QUANTITY_UNIT, sale.rules.unit_cost * QUANTITY_UNIT
+    return weights.weight(ticket.revenue, ticket.cost, level, unit_cost, ticket.units / QUANTITY_UNIT)
 
-    sums, change = campaign.groups[sale.arm == sale.terms.arms], 0.0
+
+def _tell_policy(sale: Sale, ticket: _Ticket, cap: float) -> PendingRow:
+    """The cap of the moment applies, and stays until the ticket's next event: its report is not kept to correct it."""
+    most = min(cap, sale.rules.weight_limit)
     # The policy's sums are doubles. Multiples of a power of two add up exactly, so a refund leaves nothing behind.
-    step = math.ldexp(1, math.frexp(sale.quantity_max)[1] - _POLICY_BITS)
-    for sign, quantity in ((-1, min(before, most)), (1, min(after, most))):
-        revenue = quantity * sale.price
-        for index, term in enumerate((quantity, revenue, quantity**2, quantity * revenue, revenue**2)):
-            sums[index] += sign * term
-        change += sign * round(quantity / _QUANTITY_UNIT / step) * step
-    return change
+    step = math.ldexp(1, math.frexp(min(most, 1))[1] - _WEIGHT_BITS)
+    before, ticket.weight = ticket.weight, round(min(max(_weight(sale, ticket), -most), most) / step) * step
+    return PendingRow(
+        campaign=sale.campaign,
+        phase=sale.terms.phase,
+        round=sale.terms.round,
+        arm=sale.arm,
+        control=sale.control,
+        sums=bytes(sale.row.nbytes),
+        sold=ticket.weight - before,
+        sold_sums=((ticket.weight - before) * sale.row).astype("<f8").tobytes(),
+        sold_squares=ticket.weight**2 - before**2,
+        price=sale.level / PRICE_UNIT if sale.rules.private_prices else None,
+    )
 
 
-def _net(order: _Order, most: int) -> int:
-    return min(_units(order.sold) - _units(order.refunded), most) if order.sold > order.refunded else 0
+def _decode(state: str, sale: Sale) -> Order:
+    return format_2.order(state, sale) if state.startswith(format_2.ORDER_MARK) else Order.decode(state)
 
 
-def _units(quantity: float) -> int:
-    return round(Fraction(quantity) * _QUANTITY_UNIT)
+def _level_name(sale: Sale) -> str:
+    return f"{to_money(sale.level * QUANTITY_UNIT):f}"
 
 
 def _hash(campaign: int, data: bytes) -> bytes:
     return hashlib.sha256(campaign.to_bytes(8) + data).digest()[:16]
 
 
-def _lock_totals(session: Session, campaign: int) -> _Totals:
-    """Replicas take turns at a campaign's orders and tickets by holding this row."""
-    query = f"SELECT orders, tickets, tickets_first, sums FROM sales WHERE campaign = ? {session.for_update}"
-    while not (rows := session.rows(query, campaign)):
-        session.run(
-            "INSERT INTO sales VALUES (?, ?, ?, ?, ?) ON CONFLICT DO NOTHING", *_totals_row(campaign, _Totals())
-        )
-    return _Totals.of(*rows[0])
-
-
-def _totals_row(campaign: int, found: _Totals) -> Row:
-    return campaign, found.orders, found.tickets, found.tickets_first, json.dumps(found.groups)
-
-
-def _fetch(session: Session, table: str, keys: set[bytes]) -> list[Row]:
+def _fetch(session: Session, column: str, table: str, keys: Collection[bytes]) -> list[Row]:
     rows = []
     for marks, parameters in value_lists([(key,) for key in keys]):
-        rows += session.rows(f"SELECT {TABLES[table]} FROM {table} WHERE hash IN ({marks})", *parameters)
+        rows += session.rows(f"SELECT hash, {column}, state FROM {table} WHERE hash IN ({marks})", *parameters)
     return rows
-
-
-def _put(session: Session, table: str, rows: list[Row]) -> None:
-    """Adds or replaces rows, by their first column."""
-    key, *others = TABLES[table].split(", ")
-    updates = ", ".join(f"{column} = excluded.{column}" for column in others)
-    for marks, parameters in value_lists(rows):
-        session.run(f"INSERT INTO {table} VALUES {marks} ON CONFLICT ({key}) DO UPDATE SET {updates}", *parameters)

@@ -1,13 +1,14 @@
 """The store in one SQLite file."""
 
+import os
 import sqlite3
 import threading
+import time
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from veilprice.protocol.limits import ID_BYTES
-from veilprice.protocol.sqlite_files import create_private, use_log
 from veilprice_aggregator.errors import StoreError
 from veilprice_aggregator.store.database import Access, IdRange, Row, Session, id_lists, value_lists
 
@@ -49,7 +50,9 @@ class Sqlite:
         self._readers: list[sqlite3.Connection] = []
         self._aborted = False
         try:
-            create_private(path)  # It may hold a signing key.
+            # It may hold a signing key. An existing file is left unopened: closing it would drop this process's locks.
+            with suppress(FileExistsError):
+                os.close(os.open(path, os.O_CREAT | os.O_EXCL | os.O_WRONLY, 0o600))
         except OSError as error:
             raise StoreError(f"cannot make the store {path}: {error.strerror}") from None
 
@@ -98,7 +101,7 @@ class Sqlite:
         connection = sqlite3.connect(url, timeout=BUSY_SECONDS, isolation_level=None, check_same_thread=False, uri=True)
         try:
             if writer:
-                use_log(connection, BUSY_SECONDS)
+                _use_log(connection)
                 connection.executescript(
                     f"""PRAGMA synchronous = FULL; PRAGMA fullfsync = ON; PRAGMA temp_store = MEMORY;
                     PRAGMA cache_size = -8192; PRAGMA wal_autocheckpoint = {self._checkpoint_pages};
@@ -110,9 +113,20 @@ class Sqlite:
         return connection
 
 
-class _Session:
-    for_update = ""
+def _use_log(connection: sqlite3.Connection) -> None:
+    """Turns on the write-ahead log. When processes start together, SQLite refuses this statement without waiting."""
+    deadline = time.monotonic() + BUSY_SECONDS
+    while True:
+        try:
+            connection.execute("PRAGMA journal_mode = WAL").fetchall()
+            return
+        except sqlite3.OperationalError as error:
+            if error.sqlite_errorcode & 0xFF != sqlite3.SQLITE_BUSY or time.monotonic() > deadline:
+                raise
+            time.sleep(0.01)
 
+
+class _Session:
     def __init__(self, connection: sqlite3.Connection) -> None:
         self._connection = connection
 
@@ -136,6 +150,9 @@ class _Session:
 
     def lock(self, table: str) -> None:
         """A writer holds the whole file already."""
+
+    def take_turns(self, key: int) -> None:
+        """Writers take turns already."""
 
     def claim(self, ids: Mapping[IdRange, Sequence[bytes]]) -> dict[IdRange, set[bytes]]:
         known: dict[IdRange, set[bytes]] = {}

@@ -1,45 +1,38 @@
 """The store's contract, written once for both databases."""
 
 import dataclasses
-import math
 import zlib
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from decimal import Decimal
 from typing import Self
-
-import numpy as np
 
 from veilprice.protocol.limits import MAX_VERSION
 from veilprice.protocol.sheet import Sheet
 from veilprice_aggregator.errors import StoreError
-from veilprice_aggregator.policies.base import Tally
-from veilprice_aggregator.store import sales
+from veilprice_aggregator.store import notes, pending, pruning, sheets, totals
 from veilprice_aggregator.store.counting import Counting
 from veilprice_aggregator.store.database import Database, Row, Session, value_lists
-from veilprice_aggregator.store.migrations import MIGRATIONS, TABLES, tables
-from veilprice_aggregator.store.records import Batch, Head, Pending, PricePoint, Record, SalesTotals, SheetTerms
+from veilprice_aggregator.store.migrations import MIGRATIONS, TABLES
+from veilprice_aggregator.store.notes import Note
+from veilprice_aggregator.store.records import Batch, Group, Head, Pending, PricePoint, Record, SalesTotals, Sheets
+from veilprice_aggregator.store.totals import Day, ItemTotals, Phase, Totals
 
 SIGNING_KEY = "signing_key"
 BACKUP_TIME = "backup_time"
 VERSION_FLOOR = "version_floor"
 
-HISTORY_POINTS = 1000
-TRAFFIC_SECONDS = 86_400
-ID_GRACE_SECONDS = 600
-"""Ids outlive their sheet by this long, for a retry that was checked just before the sheet expired."""
-PRUNE_ROWS = 20_000
 SHEETS_AT_ONCE = 32
-
-_EXPIRING = {"report_ids": "expires, campaign, id", "orders": "expires", "tickets": "expires"}
-"""Tables whose rows go with their sheet, and the columns of an index that has them in that order."""
 
 
 class Store:
     """Each method is atomic, and durable when it returns. Threads may share a store, and processes a database."""
 
     format = len(MIGRATIONS)
-    _missing_tables = ""
-    """A WITH clause that stands in for the tables which an older format lacks."""
+    # An older format has other SQL for these.
+    _record_columns = TABLES["campaigns"]
+    _pending = "pending"
+    _orders = "(SELECT campaign, sum(orders) AS orders FROM totals WHERE kind = 'phase' GROUP BY campaign)"
 
     def __init__(self, database: Database, *, made: bool = False) -> None:
         self.database = database
@@ -66,11 +59,12 @@ class Store:
     def heads(self) -> dict[str, Head]:
         with self.database.session("read") as session:
             rows = session.rows(
-                f"""{self._missing_tables} SELECT name, mode, sheet_version, renew_at, observed, wanted,
-                    CAST(coalesce(reports, 0) AS BIGINT), coalesce(parts, 0), coalesce(orders, 0)
-                FROM campaigns LEFT JOIN sales ON sales.campaign = id
-                LEFT JOIN (SELECT campaign, sum(reports) AS reports, count(*) AS parts FROM pending GROUP BY campaign) p
-                ON p.campaign = id ORDER BY id"""
+                f"""SELECT name, mode, sheet_version, renew_at, observed, wanted,
+                    CAST(coalesce(reports, 0) AS BIGINT), coalesce(parts, 0), CAST(coalesce(orders, 0) AS BIGINT)
+                FROM campaigns LEFT JOIN {self._orders} o ON o.campaign = id
+                LEFT JOIN (
+                    SELECT campaign, sum(reports) AS reports, count(*) AS parts FROM {self._pending} p GROUP BY campaign
+                ) p ON p.campaign = id ORDER BY id"""
             )
         return {row[0]: Head(*row) for row in rows}
 
@@ -82,24 +76,73 @@ class Store:
     def load(self, name: str) -> tuple[Record, Pending] | None:
         """A campaign and its pending sums, as they were at one moment."""
         with self.database.session("snapshot") as session:
-            if not (
-                rows := session.rows(f"SELECT {tables(self.format)['campaigns']} FROM campaigns WHERE name = ?", name)
-            ):
+            if not (rows := session.rows(f"SELECT {self._record_columns} FROM campaigns WHERE name = ?", name)):
                 return None
             record = Record(*rows[0])
-            query = f"SELECT serial, {TABLES['pending']} FROM pending WHERE campaign = ? ORDER BY serial"
-            return record, _add_up(session.stream(f"{self._missing_tables} {query}", record.id))
+            query = f"SELECT serial, {pending.COLUMNS} FROM {self._pending} p WHERE campaign = ? ORDER BY serial"
+            return record, pending.add_up(session.stream(query, record.id), record.learning_phase)
+
+    def record_at(self, name: str, version: int) -> Record | None:
+        """The campaign's row, with the settings, identity and phase that this sheet was made under, and no state.
+
+        They are kept as long as the sheet is, and the latest of each phase for good.
+        """
+        with self.database.session("read") as session:
+            rows = session.rows(
+                """SELECT id, name, revision, mode, sheet_version, renew_at, observed, wanted, safe_price, s.identity,
+                    s.settings, revoked_before, first_version, s.phase, learning_phase
+                FROM campaigns JOIN settings s ON campaign = id
+                WHERE name = ? AND version <= ? ORDER BY version DESC LIMIT 1""",
+                *(name, min(version, MAX_VERSION)),
+            )
+        columns = [column for column in TABLES["campaigns"].split(", ") if column != "state"]
+        return Record(**dict(zip(columns, rows[0], strict=True)), state=b"") if rows else None
+
+    def phases(self, name: str) -> list[Phase]:
+        """Oldest first. Like all totals, they include what the policy has yet to observe."""
+        with self.database.session("snapshot") as session:
+            return totals.phases(session, _id_of(session, name))
+
+    def days(self, name: str, phase: int, span: int = 1, since: int = 0) -> list[Day]:
+        """The days on which anything happened, or with a `span` of 7 the weeks, from the day `since` on."""
+        with self.database.session("snapshot") as session:
+            return totals.days(session, _id_of(session, name), phase, "week" if span == 7 else "day", since)
+
+    def levels(self, name: str, phase: int) -> dict[Decimal, Totals]:
+        with self.database.session("read") as session:
+            return totals.levels(session, _id_of(session, name), phase)
+
+    def items(self, name: str, phase: int) -> dict[str, ItemTotals]:
+        with self.database.session("read") as session:
+            return totals.items(session, _id_of(session, name), phase)
 
     def sales_totals(self, name: str) -> SalesTotals:
-        """They include what the policy has yet to observe."""
-        with self.database.session("snapshot") as session:
-            for number, visits, control in session.rows(
-                """SELECT id, observed + coalesce(sum(reports), 0), observed_control + coalesce(sum(control_reports), 0)
-                FROM campaigns LEFT JOIN pending ON campaign = id WHERE name = ? GROUP BY id""",
-                name,
-            ):
-                return sales.totals(session, number, int(visits), int(control))
+        for phase in self.phases(name)[-1:]:
+            groups = (
+                Group(g.visits, (sum(s.earnings for s in g.sizes.values()), sum(s.squares for s in g.sizes.values())))
+                for g in (phase.control, phase.others)
+            )
+            return SalesTotals(phase.control.orders + phase.others.orders, phase.tickets, phase.tickets_first, *groups)
         return SalesTotals()
+
+    def note(self, name: str, code: str, detail: str, now: float, count: int = 1) -> None:
+        """Counts a condition of a campaign, or with the name "" of the daemon. It stands until it is cleared."""
+        with self.database.session("write") as session:
+            notes.add(session, name, code, detail, now, count)
+
+    def clear_note(self, name: str, code: str) -> None:
+        with self.database.session("write") as session:
+            session.run("DELETE FROM notes WHERE campaign = ? AND code = ?", name, code)
+
+    def notes(self, name: str) -> dict[str, Note]:
+        """By code."""
+        with self.database.session("read") as session:
+            return notes.read(session, name).get(name, {})
+
+    def all_notes(self) -> dict[str, dict[str, Note]]:
+        """By campaign and code."""
+        with self.database.session("read") as session:
+            return notes.read(session, None)
 
     def add(self, record: Record, sheet: Sheet, round_: int) -> bool:
         """Starts a campaign with its first sheet, and gives it an id. False if the name is taken."""
@@ -109,7 +152,7 @@ class Store:
             [(number,)] = session.rows("SELECT coalesce(max(id), 0) + 1 FROM campaigns")
             record = dataclasses.replace(record, id=number)
             session.insert("campaigns", TABLES["campaigns"], [dataclasses.astuple(record)])
-            _add_sheet(session, record, sheet, round_)
+            sheets.add(session, record, sheet, round_)
         return True
 
     def save(self, record: Record, observed: Pending, sheet: Sheet | None, round_: int) -> bool:
@@ -154,6 +197,11 @@ class Store:
             yield from (_unpack(name, *row) for row in rows)
             highest = rows[-1][0] - 1 if len(rows) == SHEETS_AT_ONCE else after
 
+    def terms(self, asked: Collection[tuple[str, int]]) -> dict[str, Sheets]:
+        """As `Counting.sheets`, outside a transaction."""
+        with self.database.session("read") as session:
+            return Counting(session).sheets(asked)
+
     @contextmanager
     def counting(self) -> Iterator[Counting]:
         """A transaction for reports and sales. Once it has ended, what it wrote and what it read are both durable."""
@@ -190,32 +238,16 @@ class Store:
         """The last day's minutes since 1970, outcomes and numbers of reports."""
         with self.database.session("read") as session:
             query = "SELECT minute, outcome, reports FROM traffic WHERE campaign = ? AND minute > ?"
-            return session.rows(query, name, int(now - TRAFFIC_SECONDS) // 60)
+            return session.rows(query, name, int(now - pruning.TRAFFIC_SECONDS) // 60)
 
     def prune(self, now: float) -> Iterator[int]:
         """Drops what has expired, in short transactions. After each it yields the number of rows dropped."""
-        cutoff = int(now) - ID_GRACE_SECONDS
-        with self.database.session("write") as session:
-            # Sheets go first, so that a clock set back cannot revive one whose ids are gone.
-            session.run("DELETE FROM sheets WHERE reports_until < ?", cutoff)
-            session.run("DELETE FROM traffic WHERE minute <= ?", int(now - TRAFFIC_SECONDS) // 60)
-        for table, key in _EXPIRING.items():
-            marks = ",".join("?" * len(key.split()))
-            where = f"FROM {table} WHERE expires < {cutoff}"
-            start: Row = ()
-            while True:
-                # From where the last stretch ended, since PostgreSQL's index holds dropped rows until a vacuum.
-                rest = f"{where} AND ({key}) > ({marks})" if start else where
-                with self.database.session("write") as session:
-                    ends = session.rows(f"SELECT {key} {rest} ORDER BY {key} LIMIT 1 OFFSET ?", *start, PRUNE_ROWS - 1)
-                    if ends:
-                        dropped = session.run(f"DELETE {rest} AND ({key}) <= ({marks})", *start, *ends[0])
-                    else:
-                        dropped = session.run(f"DELETE {rest}", *start)
-                yield dropped
-                if not ends:
-                    break
-                start = ends[0]
+        return pruning.prune(self.database, now)
+
+
+def _id_of(session: Session, name: str) -> int:
+    """0 if there is no such campaign."""
+    return next((row[0] for row in session.rows("SELECT id FROM campaigns WHERE name = ?", name)), 0)
 
 
 def _unpack(name: str, version: int, body: bytes) -> bytes:
@@ -225,57 +257,19 @@ def _unpack(name: str, version: int, body: bytes) -> bytes:
         raise StoreError(f"sheet {version} of campaign {name!r} is damaged; restore a backup") from None
 
 
-def _add_up(parts: Iterator[list[Row]]) -> Pending:
-    serials, control = [], 0
-    tallies: dict[tuple[int, int], Tally] = {}
-    for part in parts:
-        for serial, _, round_, arm, reports, blob, control_reports, sold, sold_blob in part:
-            serials.append(serial)
-            control += control_reports
-            sums = np.frombuffer(blob, "<f8")
-            last = tallies.get((round_, arm)) or Tally(round_, arm, 0, np.zeros(len(sums)))
-            sold_sums = last.sold_sums
-            if sold_blob is not None:
-                sold_sums = np.frombuffer(sold_blob, "<f8") + (0.0 if sold_sums is None else sold_sums)
-            tallies[round_, arm] = Tally(
-                round_, arm, last.count + reports, last.sums + sums, last.sold + sold, sold_sums
-            )
-    return Pending(tuple(tallies[key] for key in sorted(tallies)), tuple(serials), control)
-
-
 def _save(session: Session, record: Record, observed: Pending, sheet: Sheet | None, round_: int) -> bool:
-    control = record.observed_control + observed.control_reports
-    values = vars(record) | {"revision": record.revision + 1, "observed_control": control}
-    del values["id"], values["name"]
-    update = f"UPDATE campaigns SET {', '.join(f'{key} = ?' for key in values)} WHERE id = ? AND revision = ?"
-    if not session.run(update, *values.values(), record.id, record.revision):
+    values = vars(record) | {"revision": record.revision + 1}
+    del values["id"], values["name"], values["observed"]
+    update = f"UPDATE campaigns SET {''.join(f'{key} = ?, ' for key in values)}observed = observed + ?"
+    where = "WHERE id = ? AND revision = ?"
+    if not session.run(f"{update} {where}", *values.values(), observed.reports, record.id, record.revision):
         return False
     # By name, not by range: in PostgreSQL a lower serial may commit later.
     for start in range(0, len(observed.serials), 500):
         session.run(
             f"DELETE FROM pending WHERE serial IN ({','.join(map(str, observed.serials[start : start + 500]))})"
         )
+    totals.add_visits(session, record.id, observed.visits)
     if sheet is not None:
-        _add_sheet(session, record, sheet, round_)
+        sheets.add(session, record, sheet, round_)
     return True
-
-
-def _add_sheet(session: Session, record: Record, sheet: Sheet, round_: int) -> None:
-    arms, control = (0, 0) if sheet.paused else (len(sheet.arms), int(sheet.control_per_million > 0))
-    terms = SheetTerms(round_, arms, sheet.slots, sheet.reports_until, control)
-    quotes_until = sheet.valid_until + math.ceil(sheet.window_seconds)
-    row = record.id, sheet.version, *terms, quotes_until, zlib.compress(sheet.encode(), 1)
-    session.insert("sheets", TABLES["sheets"], [row])
-    add_history(session, record, sheet)
-
-
-def add_history(session: Session, record: Record, sheet: Sheet) -> None:
-    prices = np.array(sheet.best_prices) / 10**sheet.price_decimals
-    spread = float(prices.min()), float(prices.mean()), float(prices.max())
-    point = PricePoint(sheet.version, sheet.issued_at, record.observed, *spread)
-    session.insert("history", TABLES["history"], [(record.id, *point)])
-    session.run(
-        """DELETE FROM history WHERE campaign = ? AND version <=
-        (SELECT version FROM history WHERE campaign = ? ORDER BY version DESC LIMIT 1 OFFSET ?)""",
-        *(record.id, record.id, HISTORY_POINTS),
-    )

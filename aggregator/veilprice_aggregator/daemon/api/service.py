@@ -163,6 +163,8 @@ class Service:
         request = _parse(pb.RecordSaleRequest, data)
         outcome = _stored(self._committer.record(request, len(data), self.access.queue_bytes), "sale")
         self._metrics.sale_judged(request.campaign, outcome.label)
+        if outcome.mistake:
+            raise RefusedError(Cause.MALFORMED, outcome.reason)
         return pb.RecordSaleResponse(receipt=pb.Receipt(fate=outcome.fate, reason=outcome.reason)).SerializeToString()
 
 

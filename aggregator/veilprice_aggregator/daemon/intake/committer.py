@@ -10,7 +10,7 @@ from typing import cast
 from veilprice.v1 import aggregator_pb2 as pb
 from veilprice_aggregator.daemon.intake.columns import Columns
 from veilprice_aggregator.daemon.intake.outcomes import COUNTED, Outcome
-from veilprice_aggregator.daemon.intake.reports import Intake, Verdict
+from veilprice_aggregator.daemon.intake.reports import Intake, Source, Verdict
 from veilprice_aggregator.daemon.metrics import Metrics
 from veilprice_aggregator.errors import StoreError
 
@@ -33,11 +33,14 @@ class DrainingError(Exception):
     pass
 
 
+_Answer = bytes | Outcome | list[Outcome]
+
+
 @dataclass(slots=True)
 class _Call:
-    request: Columns | pb.RecordSaleRequest
+    request: Columns | pb.RecordSaleRequest | tuple[Source, object]
     size: int
-    answer: bytes | Outcome | None = None
+    answer: _Answer | None = None
     unanswered: threading.Lock = field(default_factory=threading.Lock)
     """Held until the answer is in. A bare lock costs a fraction of an Event."""
 
@@ -63,6 +66,10 @@ class Committer:
     def record(self, request: pb.RecordSaleRequest, size: int, max_bytes: int) -> Outcome | None:
         """The outcome of a sale or a refund, once it is durable; None if the commit failed."""
         return cast("Outcome | None", self._wait_for_commit(_Call(request, size), max_bytes))
+
+    def record_from(self, source: Source, item: object, size: int, max_bytes: int) -> list[Outcome] | None:
+        """The same for all the sales and refunds that `source` finds in `item`. They share one commit with its work."""
+        return cast("list[Outcome] | None", self._wait_for_commit(_Call((source, item), size), max_bytes))
 
     def check_room(self, size: int, max_bytes: int) -> None:
         if self._draining:
@@ -111,7 +118,7 @@ class Committer:
             with self._changed:
                 self._answer(answers)
 
-    def _wait_for_commit(self, call: _Call, max_bytes: int) -> bytes | Outcome | None:
+    def _wait_for_commit(self, call: _Call, max_bytes: int) -> _Answer | None:
         call.unanswered.acquire()
         with self._changed:
             self.check_room(call.size, max_bytes)
@@ -137,7 +144,7 @@ class Committer:
     def _gathered(self) -> bool:
         return len(self._calls) >= self._expected or self.queued_bytes >= LINGER_BYTES or self._draining
 
-    def _answer(self, answers: list[bytes | Outcome]) -> None:
+    def _answer(self, answers: list[_Answer]) -> None:
         """Answers the calls being written, unless they have been abandoned. With no `answers`, they have failed."""
         group, self._writing = self._writing, []
         self._expected = len(group) + len(self._calls)
@@ -146,25 +153,27 @@ class Committer:
             call.answer = answers[index] if answers else None
             call.unanswered.release()
 
-    def _commit(self, group: list[_Call]) -> tuple[Verdict, list[bytes | Outcome]]:
-        reports, sales = Columns(), []
+    def _commit(self, group: list[_Call]) -> tuple[Verdict, list[_Answer]]:
+        reports, sales, sourced = Columns(), [], []
         for call in group:
             if isinstance(call.request, Columns):
                 reports.extend(call.request)
+            elif isinstance(call.request, tuple):
+                sourced.append(call.request)
             else:
                 sales.append(call.request)
-        verdict = self._intake.count(reports, time.time(), sales)
+        verdict = self._intake.count(reports, time.time(), sales, sourced)
 
         # Serialised messages merge when joined, so replies are put together from a few ready-made parts.
         versions = {
             name: pb.SubmitReportsResponse(newest_versions={name: version}).SerializeToString()
             for name, version in verdict.newest.items()
         }
-        answers: list[bytes | Outcome] = []
-        outcomes, end = iter(verdict.sales), 0
+        answers: list[_Answer] = []
+        outcomes, lists, end = iter(verdict.sales), iter(verdict.sourced), 0
         for call in group:
             if not isinstance(call.request, Columns):
-                answers.append(next(outcomes))
+                answers.append(next(lists) if isinstance(call.request, tuple) else next(outcomes))
                 continue
             start, end = end, end + len(call.request)
             if verdict.refused:
@@ -186,7 +195,7 @@ _COUNTED = _BARE[pb.FATE_COUNTED]
 
 def _receipts(outcomes: list[Outcome]) -> bytes:
     parts, reasons = [], 0
-    for fate, _, reason in outcomes:
+    for fate, _, reason, _ in outcomes:
         reasons += bool(reason)
         parts.append(_receipt(fate, reason) if reason and reasons <= MAX_REASONS else _BARE[fate])
     return b"".join(parts)

@@ -11,6 +11,8 @@ class Outcome(NamedTuple):
     fate: "pb.Fate.ValueType"
     label: str
     reason: str = ""
+    mistake: bool = False
+    """Whether a sale was refused for something that its caller can correct, rather than for its ticket."""
 
 
 COUNTED = Outcome(pb.FATE_COUNTED, "counted")

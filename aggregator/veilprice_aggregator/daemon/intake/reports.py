@@ -2,35 +2,38 @@
 
 import itertools
 import logging
-from collections import Counter
+import time
+from collections import Counter, defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 
-from veilprice.protocol.errors import SheetError
 from veilprice.protocol.limits import ID_BYTES
-from veilprice.protocol.sheet import Sheet
 from veilprice.protocol.tickets import Ticket
-from veilprice.protocol.values import UNIT, bound
+from veilprice.protocol.values import UNIT
 from veilprice.v1 import aggregator_pb2 as pb
-from veilprice_aggregator.campaigns.stored import settings_of
+from veilprice_aggregator.daemon.intake import sales as sale_checks
 from veilprice_aggregator.daemon.intake.columns import Columns
 from veilprice_aggregator.daemon.intake.outcomes import COUNTED, DEFERRED, DUPLICATE, NO_CAMPAIGN, Outcome, no_sheet
-from veilprice_aggregator.daemon.intake.sales import RESULTS, check_sale, read_ticket
-from veilprice_aggregator.errors import AggregatorError
-from veilprice_aggregator.policies import make_policy
-from veilprice_aggregator.policies.base import Floats
+from veilprice_aggregator.daemon.intake.sheets import Rules, SheetCache
 from veilprice_aggregator.store import Store
 from veilprice_aggregator.store.counting import Counting
+from veilprice_aggregator.store.database import Session
 from veilprice_aggregator.store.records import Batch, Sale, Sheets, SheetTerms
+from veilprice_aggregator.store.totals import DAY
 
 log = logging.getLogger(__name__)
 
 UNKNOWN = ""
 """Stands for every campaign that the store does not have, so that callers cannot make up rows or metric labels."""
-CACHED_SHEET_BYTES = 4 * 1024 * 1024
+SALES_REFUSED = "sales_refused"
+QUIET_SECONDS = 10
+"""Refusals of one kind are counted every time, but logged only this often."""
+
+Source = Callable[[Session, list[Any]], list[list[pb.RecordSaleRequest]]]
+"""Turns each of some items, such as a payment provider's events, into its sales. It runs first in their transaction."""
 
 
 @dataclass
@@ -43,14 +46,8 @@ class Verdict:
     traffic: Counter[tuple[str, str]] = field(default_factory=Counter)
     """Reports by campaign and outcome."""
     sales: list[Outcome] = field(default_factory=list)
-
-
-class _Reader(NamedTuple):
-    """The part of a campaign that changes only when it restarts."""
-
-    first_version: int
-    bound: int
-    summarise: Callable[[Floats], Floats]
+    sourced: list[list[Outcome]] = field(default_factory=list)
+    """For each item that came with a source."""
 
 
 class Intake:
@@ -61,124 +58,134 @@ class Intake:
 
     def __init__(self, store: Store) -> None:
         self.store = store
-        self._readers: dict[str, _Reader] = {}
-        self._unreadable: set[str] = set()
-        self._sheets: dict[tuple[str, int, SheetTerms], Sheet] = {}
-        self._sheet_bytes = 0
+        self._sheets = SheetCache(store)
+        self._logged_at: dict[tuple[str, str], float] = {}
 
     def prepare(self) -> None:
         """Reads the campaigns ahead of their first reports, whose commits would otherwise wait for it."""
-        for name, head in self.store.heads().items():
-            if name not in self._readers and head.mode != "retired":
-                self._meet(name)
+        heads = [head for head in self.store.heads().values() if head.mode != "retired"]
+        for name, sheets in self.store.terms([(head.name, head.sheet_version) for head in heads]).items():
+            for terms in sheets.terms.values():
+                self._sheets.rules(name, terms)
 
     def count(
-        self, reports: Columns | Sequence[pb.Report], now: float, sales: Sequence[pb.RecordSaleRequest] = ()
+        self,
+        reports: Columns | Sequence[pb.Report],
+        now: float,
+        sales: Sequence[pb.RecordSaleRequest] = (),
+        sourced: Sequence[tuple[Source, object]] = (),
     ) -> Verdict:
-        """Commits all the valid reports and sales together. After a StoreError, any of them may be sent again.
-
-        A sale brings its own report, which may not have arrived. It is added to `reports`, if those are Columns.
-        """
+        """Commits all the valid reports and sales together. After a StoreError, any of them may be sent again."""
         columns = reports if isinstance(reports, Columns) else Columns(reports)
-        tickets = [(request, read_ticket(request)) for request in sales]
-        asked = {(r.campaign, ticket.sheet_version if isinstance(ticket, Ticket) else 0) for r, ticket in tickets}
-
         with self.store.counting() as counting:
+            found = _resolve(counting.session, sourced)
+            tickets = [(request, sale_checks.read_ticket(request)) for request in itertools.chain(sales, *found)]
+            asked = {(r.campaign, ticket.sheet_version if isinstance(ticket, Ticket) else 0) for r, ticket in tickets}
             campaigns = counting.sheets(asked.union(columns.places))
-            events = [self._check_sale(request, ticket, campaigns, now) for request, ticket in tickets]
-            brought = [
-                (event, own)
-                for event, (_, ticket) in zip(events, tickets, strict=True)
-                if isinstance(event, Sale) and isinstance(ticket, Ticket) and (own := ticket.as_report())
-            ]
-            first = len(columns)
-            columns.extend(Columns(own for _, own in brought))
-            verdict = self._count_reports(counting, campaigns, columns, now)
-            valid = []
-            for place, (event, own) in enumerate(brought, first):
-                if repeat := verdict.refused.pop(place, None):
-                    verdict.traffic[own.campaign, repeat.label] -= 1
-                valid.append(event._replace(came_first=not repeat))
+            verdict = Verdict(newest={name: campaigns[name].newest for name, _ in columns.places if name in campaigns})
+
+            events = [self._check_sale(counting, request, ticket, campaigns, now) for request, ticket in tickets]
+            valid = [event for event in events if isinstance(event, Sale)]
+            screened, brought = self._screen_reports(campaigns, columns, now, verdict.refused), _reports_of(valid, now)
+            repeats = iter(counting.count([batch for batch, _ in (*screened, *brought)]))
+            for _, places in screened:
+                verdict.refused.update((places[position], DUPLICATE) for position in next(repeats))
+            _count_traffic(verdict, campaigns, columns)
+            for _, places in brought:
+                for position in set(range(len(places))).difference(next(repeats)):
+                    sale = valid[places[position]] = valid[places[position]]._replace(came_first=True)
+                    verdict.traffic[sale.rules.name, COUNTED.label] += 1
+
             results = iter(counting.record(valid) if valid else ())
-        verdict.sales = [RESULTS[next(results)] if isinstance(event, Sale) else event for event in events]
+            outcomes = [sale_checks.RESULTS[next(results)] if isinstance(event, Sale) else event for event in events]
+            names = [request.campaign if request.campaign in campaigns else UNKNOWN for request, _ in tickets]
+            self._show_refusals(counting, names, outcomes, now)
+        rest = iter(outcomes[len(sales) :])
+        verdict.sales, verdict.sourced = outcomes[: len(sales)], [[next(rest) for _ in each] for each in found]
         return verdict
 
-    def _count_reports(
-        self, counting: Counting, campaigns: Mapping[str, Sheets], reports: Columns, now: float
-    ) -> Verdict:
-        verdict = Verdict(newest={name: campaigns[name].newest for name, _ in reports.places if name in campaigns})
-        refused = verdict.refused
-        accepted: list[tuple[Batch, list[int]]] = []
+    def _screen_reports(
+        self, campaigns: Mapping[str, Sheets], reports: Columns, now: float, refused: dict[int, Outcome]
+    ) -> list[tuple[Batch, list[int]]]:
+        accepted = []
         for (name, version), group in reports.places.items():
-            if isinstance(found := self._find(campaigns, name, version, now), Outcome):
-                refused.update(dict.fromkeys(group, found))
-            elif valid := _screen(campaigns[name].campaign, *found, reports, group, refused):
+            if (sheets := campaigns.get(name)) is None:
+                refused.update(dict.fromkeys(group, NO_CAMPAIGN))
+            elif (terms := sheets.terms.get(version)) is None or now > terms.reports_until:
+                refused.update(dict.fromkeys(group, no_sheet(version, sheets.newest)))
+            elif (rules := self._sheets.rules(name, terms)) is None:
+                refused.update(dict.fromkeys(group, DEFERRED))
+            elif valid := _screen(sheets.campaign, rules, terms, int(now // DAY), reports, group, refused):
                 accepted.append(valid)
-        for (_, group), repeats in zip(accepted, counting.count([batch for batch, _ in accepted]), strict=True):
-            refused.update((group[position], DUPLICATE) for position in repeats)
-        for (name, _), group in reports.places.items():
-            if refused:
-                shown = name if name in campaigns else UNKNOWN
-                verdict.traffic.update((shown, refused.get(place, COUNTED).label) for place in group)
-            else:
-                verdict.traffic[name, COUNTED.label] += len(group)
-        return verdict
+        return accepted
 
     def _check_sale(
-        self, request: pb.RecordSaleRequest, ticket: Ticket | Outcome, campaigns: Mapping[str, Sheets], now: float
+        self,
+        counting: Counting,
+        request: pb.RecordSaleRequest,
+        ticket: Ticket | Outcome,
+        campaigns: Mapping[str, Sheets],
+        now: float,
     ) -> Sale | Outcome:
         name = request.campaign
-        if isinstance(ticket, Outcome):
-            return ticket if name in campaigns else NO_CAMPAIGN
-        if isinstance(found := self._find(campaigns, name, ticket.sheet_version, now), Outcome):
-            return found
-        reader, terms = found
-        if (sheet := self._sheet(name, ticket.sheet_version, terms)) is None:
-            return DEFERRED
-        return check_sale(request, ticket, sheet, campaigns[name].campaign, terms, reader.summarise)
-
-    def _find(
-        self, campaigns: Mapping[str, Sheets], name: str, version: int, now: float
-    ) -> tuple[_Reader, SheetTerms] | Outcome:
         if (sheets := campaigns.get(name)) is None:
             return NO_CAMPAIGN
-        reader = self._readers.get(name)
-        if (reader is None or reader.first_version != sheets.first) and (reader := self._meet(name)) is None:
-            return DEFERRED
-        if (terms := sheets.terms.get(version)) is None or now > terms.reports_until:
+        if isinstance(ticket, Outcome):
+            return ticket
+        version = ticket.sheet_version
+        if (terms := sheets.terms.get(version)) is None or now > terms.kept_until:
+            # A subscription goes on renewing long after its sheet has been dropped, and that is no fault.
+            old = version < sheets.newest and (terms or counting.pruned(sheets.campaign, version))
+            if old and self._sheets.counts_renewals(name, sheets.newest):
+                return sale_checks.LONG_PAST_VALUE_DAYS
             return no_sheet(version, sheets.newest)
-        return reader, terms
+        if (rules := self._sheets.rules(name, terms)) is None or (sheet := self._sheets.sheet(name, version)) is None:
+            return DEFERRED
+        return sale_checks.check_sale(request, ticket, sheet, sheets.campaign, terms, rules, now)
 
-    def _meet(self, name: str) -> _Reader | None:
-        if (loaded := self.store.load(name)) is None:
-            return None
-        record = loaded[0]
-        try:
-            campaign = settings_of(record)
-            summarise = make_policy(campaign, record.state).summarise
-        except AggregatorError as error:
-            self._cannot_read(name, error)
-            return None
-        reader = self._readers[name] = _Reader(record.first_version, bound(campaign.epsilon), summarise)
-        return reader
+    def _show_refusals(self, counting: Counting, names: list[str], outcomes: list[Outcome], now: float) -> None:
+        """Whoever sent a sale may ignore the answer, so the operator is told too."""
+        refused: defaultdict[str, list[Outcome]] = defaultdict(list)
+        for name, outcome in zip(names, outcomes, strict=True):
+            if outcome.fate in (pb.FATE_INVALID, pb.FATE_EXPIRED) and outcome not in sale_checks.ROUTINE:
+                refused[name].append(outcome)
+                if (clock := time.monotonic()) >= self._logged_at.get((name, outcome.label), clock):
+                    self._logged_at[name, outcome.label] = clock + QUIET_SECONDS
+                    log.warning("refused a sale or refund", extra={"campaign": name, "reason": outcome.reason})
+        for name in sorted(refused):
+            counting.note(name, SALES_REFUSED, refused[name][-1].reason, now, len(refused[name]))
 
-    def _sheet(self, name: str, version: int, terms: SheetTerms) -> Sheet | None:
-        key = name, version, terms
-        try:
-            if key not in self._sheets and (body := self.store.sheet(name, version)):
-                if self._sheet_bytes > CACHED_SHEET_BYTES:
-                    self._sheets, self._sheet_bytes = {}, 0
-                self._sheets[key] = Sheet.decode(body)
-                self._sheet_bytes += len(body)
-        except (AggregatorError, SheetError) as error:
-            self._cannot_read(name, error)
-        return self._sheets.get(key)
 
-    def _cannot_read(self, name: str, error: Exception) -> None:
-        """One campaign's trouble must not fail the commit that it shares with others."""
-        if name not in self._unreadable:
-            log.error("cannot take reports", extra={"campaign": name, "error": str(error)})
-        self._unreadable.add(name)
+def _resolve(session: Session, sourced: Sequence[tuple[Source, object]]) -> list[list[pb.RecordSaleRequest]]:
+    """Each item's sales, from one call of each source."""
+    items: defaultdict[Source, list[object]] = defaultdict(list)
+    for source, item in sourced:
+        items[source].append(item)
+    found = {source: iter(source(session, own)) for source, own in items.items()}
+    return [next(found[source]) for source, _ in sourced]
+
+
+def _reports_of(sales: Sequence[Sale], now: float) -> list[tuple[Batch, list[int]]]:
+    """A sale brings its own report, which may not have arrived. Those of each sheet, and their places in `sales`."""
+    by_sheet: defaultdict[tuple[int, SheetTerms], list[int]] = defaultdict(list)
+    for place, sale in enumerate(sales):
+        if now <= sale.terms.reports_until:  # Later, its id is no longer there to tell whether it has been counted.
+            by_sheet[sale.campaign, sale.terms].append(place)
+    batches = []
+    for (campaign, terms), places in by_sheet.items():
+        own = [sales[place] for place in places]
+        arms, rows = np.array([sale.arm for sale in own]), np.array([sale.row for sale in own])
+        batches.append((Batch(campaign, terms, [sale.report_id for sale in own], arms, rows, int(now // DAY)), places))
+    return batches
+
+
+def _count_traffic(verdict: Verdict, campaigns: Mapping[str, Sheets], reports: Columns) -> None:
+    for (name, _), group in reports.places.items():
+        if verdict.refused:
+            shown = name if name in campaigns else UNKNOWN
+            verdict.traffic.update((shown, verdict.refused.get(place, COUNTED).label) for place in group)
+        else:
+            verdict.traffic[name, COUNTED.label] += len(group)
 
 
 def _misfit(report_id: bytes, arm: int, values: bytes, terms: SheetTerms) -> Outcome:
@@ -193,7 +200,13 @@ def _misfit(report_id: bytes, arm: int, values: bytes, terms: SheetTerms) -> Out
 
 
 def _screen(
-    campaign: int, reader: _Reader, terms: SheetTerms, reports: Columns, group: list[int], refused: dict[int, Outcome]
+    campaign: int,
+    rules: Rules,
+    terms: SheetTerms,
+    day: int,
+    reports: Columns,
+    group: list[int],
+    refused: dict[int, Outcome],
 ) -> tuple[Batch, list[int]] | None:
     """The valid reports among `group` and their places. The others go into `refused`."""
     width, arm_count = 4 * terms.slots, terms.arms + terms.control
@@ -204,12 +217,12 @@ def _screen(
     if not places:
         return None
     values = np.frombuffer(b"".join([blobs[p] for p in places]), "<i4").reshape(-1, terms.slots)
-    if values.min() < -reader.bound or values.max() > reader.bound:
-        fits = (values.min(axis=1) >= -reader.bound) & (values.max(axis=1) <= reader.bound)
-        outcome = Outcome(pb.FATE_INVALID, "out_of_bounds", f"a value is outside ±{reader.bound}, the bound for its ε")
+    if values.min() < -rules.bound or values.max() > rules.bound:
+        fits = (values.min(axis=1) >= -rules.bound) & (values.max(axis=1) <= rules.bound)
+        outcome = Outcome(pb.FATE_INVALID, "out_of_bounds", f"a value is outside ±{rules.bound}, the bound for its ε")
         refused.update(dict.fromkeys(itertools.compress(places, ~fits), outcome))
         places, values = list(itertools.compress(places, fits)), values[fits]
         if not places:
             return None
-    rows = reader.summarise(values / UNIT)
-    return Batch(campaign, terms, [ids[p] for p in places], np.array([arms[p] for p in places]), rows), places
+    rows = rules.summarise(values / UNIT)
+    return Batch(campaign, terms, [ids[p] for p in places], np.array([arms[p] for p in places]), rows, day), places
