@@ -14,6 +14,7 @@ demo: .venv/plain.stamp
 
 test: .venv/dev.stamp $(WEB_STAMP)
 	-.ci/programs
+	-@test -x $(BIN)/uwsgi || $(BIN)/python -m pip install --quiet "uwsgi>=2.0.26"
 	$(PYTEST)
 
 quick: .venv/dev.stamp $(WEB_STAMP)
