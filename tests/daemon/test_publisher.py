@@ -42,10 +42,10 @@ def test_one_campaigns_damaged_state_loses_no_report_and_stops_no_other(stack, s
     publisher = stack.enter_context(publishing(store, metrics := Metrics()))
 
     verdict = Intake(store).count([report(sheets[0]), *rising(sheets[1])], time.time())
-    assert {place: outcome.fate for place, outcome in verdict.refused.items()} == {0: pb.FATE_UNSPECIFIED}
+    assert verdict.refused == {}
     until(lambda: publisher.newest["sound"].version == 2)
     assert metrics.registry.get_sample_value("veilprice_failures_total", {"task": "update"}) >= 1
-    assert (store.heads()["damaged"].pending, publisher.newest["damaged"].version) == (5, 1)
+    assert (store.heads()["damaged"].pending, publisher.newest["damaged"].version) == (6, 1)
 
 
 def test_a_busy_sheet_is_renewed_with_the_same_prices(stack, store, monkeypatch):

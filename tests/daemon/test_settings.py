@@ -156,7 +156,7 @@ def test_a_change_that_would_misread_stored_reports_is_refused_with_advice(tmp_p
         lifecycle.enrol(store, load_settings(path).campaigns["pro-plan"], time.time())
         Intake(store).count([report(pb.PriceSheet.FromString(store.sheet("pro-plan", 1)))], time.time())
     edit(path, old, new)
-    assert re.search(f"{key} was .* is now .* new name", complaint(path))
+    assert re.search(f"{key} was .* is now .* Set phase = 2", complaint(path))
     assert run("check", path, "--no-store").exit_code == 0
 
 
@@ -166,18 +166,17 @@ def test_the_daemon_refuses_cppq(tmp_path):
 
 
 @pytest.mark.slow
-def test_a_reload_adds_a_campaign_and_a_bad_one_changes_nothing(serve):
+def test_a_reload_adds_a_campaign_and_a_bad_file_changes_nothing(serve):
     daemon = serve()
     first, good = daemon.sheet(), daemon.path.read_text() + campaign("added")
     daemon.submit([report(first)])
     for old, new, text in [
-        ("max = 50", "max = 60", "price.max was"),
         ("[server]", "[server", "not valid TOML"),
         ("[server]", '[server]\nstore = "other.db"', "server.store needs a restart"),
     ]:
         daemon.path.write_text(good.replace(old, new))
         assert text in daemon.reload()["error"]
-    assert metric(daemon, "failures_total", task="reload") == 3
+    assert metric(daemon, "failures_total", task="reload") == 2
     assert daemon.sheet() == first and "added" not in daemon.http()
 
     daemon.path.write_text(good)
@@ -188,6 +187,3 @@ def test_a_reload_adds_a_campaign_and_a_bad_one_changes_nothing(serve):
     edit(daemon.path, "epsilon", "window_seconds = 60\nepsilon")
     daemon.reload()
     assert (daemon.sheet().version, daemon.sheet().window_seconds) == (2, 60)
-    daemon.stop()
-    edit(daemon.path, "max = 50", "max = 60")
-    assert "price.max was" in failed_start(daemon.path)

@@ -1,32 +1,36 @@
 """What an operator does to a campaign: start it, change its settings, pause it and retire it."""
 
 import json
-from collections.abc import Iterable
+import logging
+from collections.abc import Mapping
 from dataclasses import replace
 from decimal import Decimal
 
+from veilprice.protocol.errors import VeilpriceError
 from veilprice.protocol.limits import MAX_VERSION
+from veilprice.protocol.sheet import Sheet
+from veilprice_aggregator.campaigns.phases import Change, Step, change_for, first_phase
 from veilprice_aggregator.campaigns.sheets import make_sheet
-from veilprice_aggregator.campaigns.stored import load, safe_price_of, settings_of, with_running_step
-from veilprice_aggregator.campaigns.updates import next_sheet, policy_after, save
-from veilprice_aggregator.errors import AggregatorError, SettingsError
-from veilprice_aggregator.policies import make_policy
+from veilprice_aggregator.campaigns.stored import is_over, load, safe_price_of, settings_of
+from veilprice_aggregator.campaigns.updates import next_sheet, policy_after, save, with_policy
+from veilprice_aggregator.errors import AggregatorError, StoreError
+from veilprice_aggregator.policies import FitError, carry_over, make_policy
+from veilprice_aggregator.results.measurement import stop_loss_reached
 from veilprice_aggregator.settings import Campaign
 from veilprice_aggregator.store import Store
 from veilprice_aggregator.store.records import Mode, Pending, Record
 
+log = logging.getLogger(__name__)
 
-def check(store: Store | None, campaigns: Iterable[Campaign]) -> list[Campaign]:
-    """The campaigns as they would run. Refuses any that cannot, or whose stored reports would change their meaning."""
-    checked = []
-    for campaign in campaigns:
-        if loaded := store and store.load(campaign.name):
-            campaign = with_running_step(campaign, loaded[0])
-        if not loaded or _starts_again(campaign, *loaded):
-            policy = make_policy(campaign)
-            make_sheet(campaign, policy.grid, policy.offer(), version=1, now=0)
-        checked.append(campaign)
-    return checked
+
+def check(store: Store | None, listed: Campaign) -> Change:
+    """What `enrol` would do. It raises what `enrol` would, and changes nothing."""
+    loaded = store and store.load(listed.name)
+    change = _change(listed, *loaded) if loaded else first_phase(listed)
+    if change.step is not Step.GO_ON:
+        policy = make_policy(change.campaign)
+        make_sheet(change.campaign, policy.grid, policy.offer(), version=1, now=0)
+    return change
 
 
 def enrol(store: Store, campaign: Campaign, now: float) -> None:
@@ -35,64 +39,129 @@ def enrol(store: Store, campaign: Campaign, now: float) -> None:
         pass
 
 
-def set_mode(store: Store, name: str, mode: Mode, price: Decimal | None, now: float, *, revoke: bool = False) -> Record:
+def enrol_all(store: Store, listed: Mapping[str, Campaign], unread: Mapping[str, str], now: float) -> dict[str, str]:
+    """Enrols each that can be. The rest, with those that could not be read, go on as they were: it returns why."""
+    refused = dict(unread)
+    for name, campaign in listed.items():
+        try:
+            enrol(store, campaign, now)
+        except StoreError:
+            raise
+        except (VeilpriceError, ValueError) as error:
+            refused[name] = str(error)
+    heads, notes = store.heads(), store.all_notes()
+    absent = [name for name, head in heads.items() if name not in {*listed, *refused} and head.mode != "retired"]
+    unserved = dict.fromkeys(absent, "it is not in the settings, so clients keep their last sheet until it ends")
+    for code, causes in ("settings_refused", refused), ("not_served", unserved):
+        for name, cause in causes.items():
+            store.note(name, code, cause, now)
+        for name in notes.keys() - causes.keys():
+            if code in notes[name]:
+                store.clear_note(name, code)
+    return refused
+
+
+def set_mode(
+    store: Store,
+    name: str,
+    mode: Mode,
+    price: Decimal | None,
+    now: float,
+    *,
+    revoke: bool = False,
+    learned: bool = False,
+) -> Record:
     """Pauses, resumes or retires a campaign. Without `price`, it stops at its last safe price, or else its start.
 
-    With `revoke`, checkouts stop honouring the quotes of every sheet before the one that this makes.
+    With `learned` it retires at each cell's best price instead. With `revoke`, checkouts stop honouring the quotes of
+    every sheet before the one that this makes.
     """
     while True:
         record, pending = load(store, name)
-        if record.mode == "retired" and not (revoke and mode == "retired" and price is None):
+        only_revokes = revoke and price is None and not learned
+        if record.mode == "retired" and (mode != "retired" or (is_over(record) and not only_revokes)):
             raise AggregatorError(f"campaign {name!r} is retired, which is final; add a campaign with a new name")
-        safe_price = None if mode == "running" else _safe_price(record, price)
+        if mode == "running" and record.mode == "paused" and (loss := _loss(store, record)):
+            raise AggregatorError(
+                f"campaign {name!r} would pause again at once. {loss} Raise its phase to measure afresh, or its "
+                "stop_loss_percent; then reload and resume"
+            )
+        safe_price = None if mode == "running" or learned else _safe_price(record, price)
         revoked_before = MAX_VERSION if revoke else record.revoked_before  # The new sheet lowers it to its version.
         changed = replace(record, mode=mode, safe_price=safe_price, revoked_before=revoked_before)
         if changed == record:
             return record
         if save(store, changed, pending, now, publish=True):
+            if mode == "running":
+                store.clear_note(name, "stop_loss")
             return load(store, name)[0]
+
+
+def stop_if_losing(store: Store, name: str, now: float) -> None:
+    """Pauses a running campaign at its start once it has reached its stop-loss."""
+    record, pending = load(store, name)
+    if record.mode == "running" and (loss := _loss(store, record)):
+        paused = replace(record, mode="paused", safe_price=_safe_price(record, None))
+        if save(store, paused, pending, now, publish=True):
+            store.note(name, "stop_loss", loss, now)
+
+
+def _loss(store: Store, record: Record) -> str | None:
+    # Asked after every update, so a campaign without the key is spared the parsing of its settings.
+    return stop_loss_reached(store, record.name) if "stop_loss_percent" in json.loads(record.settings) else None
+
+
+def _change(listed: Campaign, record: Record, pending: Pending) -> Change:
+    return change_for(listed, record, has_reports=bool(record.observed or pending.reports or pending.tallies))
 
 
 def _enrol(store: Store, listed: Campaign, now: float) -> bool:
     """False if another replica got there first."""
-    settings = json.dumps(listed.model_dump(mode="json", exclude_unset=True))
     if (loaded := store.load(listed.name)) is None:
-        blank = Record(0, listed.name, 0, "running", 0, 0, 0, 0, None, "", settings, b"")
-        return store.add(*next_sheet(store, _fresh(blank, listed), listed, make_policy(listed), now))
+        change = first_phase(listed)
+        blank = Record(0, listed.name, 0, "running", 0, 0, 0, 0, None, "", "", b"")
+        return store.add(*_begin(store, blank, change, None, now))
     record, pending = loaded
-    campaign = with_running_step(listed, record)
-    if _starts_again(campaign, record, pending):
-        fresh = replace(_fresh(record, campaign), settings=settings, safe_price=_carried_safe_price(record, campaign))
-        return store.restart(*next_sheet(store, fresh, campaign, make_policy(campaign), now))
-    if now < record.renew_at and (record.settings == settings or record.mode == "retired"):
+    change = _change(listed, record, pending)
+    if change.step is Step.START_AFRESH:
+        return store.restart(*_begin(store, record, change, None, now))
+    if change.step is Step.GO_ON and now < record.renew_at and (record.settings == change.settings or is_over(record)):
         return True
     # The pending reports were made under the old settings, and are read under them.
-    state = policy_after(settings_of(record), record, pending).dump()
-    record = replace(record, settings=settings, state=state, observed=record.observed + pending.reports)
-    return save(store, record, replace(pending, tallies=()), now, publish=True)
+    was = settings_of(record)
+    record = with_policy(record, policy_after(was, record, pending), pending.reports)
+    if change.step is Step.GO_ON:
+        record = replace(record, settings=change.settings, identity=change.identity)
+        policy = make_policy(change.campaign, record.state)
+        record, sheet, round_ = next_sheet(store, with_policy(record, policy), change.campaign, policy, now)
+    else:
+        record, sheet, round_ = _begin(store, record, change, _learned(was, record, change), now)
+    if (saved := store.save(record, pending, sheet, round_)) and change.step is Step.NEW_PHASE:
+        details = {"campaign": record.name, "phase": record.phase, "learning_since_phase": record.learning_phase}
+        log.info("began a new phase", extra=details)
+    return saved
 
 
-def _fresh(record: Record, campaign: Campaign) -> Record:
-    policy = make_policy(campaign)
-    wanted = min(policy.wanted(), MAX_VERSION)
-    return replace(record, wanted=wanted, identity=json.dumps(campaign.identity()), state=policy.dump())
+def _learned(was: Campaign, record: Record, change: Change) -> bytes | None:
+    try:
+        return carry_over(was, record.state, change.campaign) if change.same_prices else None
+    except FitError as error:
+        log.warning("the new phase learns afresh", extra={"campaign": record.name, "error": str(error)})
+        return None
 
 
-def _starts_again(campaign: Campaign, record: Record, pending: Pending) -> bool:
-    """Whether the settings would give reports another meaning. Only a campaign that has none may change so."""
-    # A row from before a key existed has that key's default.
-    was = json.loads(json.dumps(settings_of(record).identity())) | json.loads(record.identity)
-    changes = [
-        f"{key} was {json.dumps(was.get(key))[:300]} and is now {json.dumps(value)[:300]}"
-        for key, value in json.loads(json.dumps(campaign.identity())).items()
-        if was.get(key) != value
-    ]
-    if changes and (record.observed or pending.tallies or record.mode == "retired"):
-        raise SettingsError(
-            f"campaign {campaign.name!r} has changed since it started: {'; '.join(changes)}. Its stored reports "
-            "would be misread. Undo the change, or give the changed campaign a new name and retire this one"
-        )
-    return bool(changes)
+def _begin(store: Store, record: Record, change: Change, state: bytes | None, now: float) -> tuple[Record, Sheet, int]:
+    """The record and the first sheet of a phase, whose policy starts from `state`."""
+    policy = make_policy(change.campaign, state)
+    record = replace(
+        record,
+        settings=change.settings,
+        identity=change.identity,
+        safe_price=_carried_safe_price(record, change.campaign),
+        phase=change.phase,
+        learning_phase=record.learning_phase if state else change.phase,
+    )
+    return next_sheet(store, with_policy(record, policy), change.campaign, policy, now)
 
 
 def _safe_price(record: Record, price: Decimal | None) -> int:
@@ -108,10 +177,13 @@ def _safe_price(record: Record, price: Decimal | None) -> int:
 
 
 def _carried_safe_price(record: Record, campaign: Campaign) -> int | None:
-    """A paused campaign's price under mended settings: the same if they allow it, and otherwise their start."""
-    before, prices = settings_of(record), campaign.price
-    if (price := safe_price_of(record, before)) is None:
+    """A paused campaign's price under new settings: their start, unless another was chosen and they allow it."""
+    if record.safe_price is None:
         return None
-    if before.price.currency != prices.currency or not prices.allows(price):
+    before, prices = settings_of(record), campaign.price
+    price = safe_price_of(record, before)
+    assert price is not None
+    follows_start = float(price) == before.price.starting_price
+    if follows_start or before.price.currency != prices.currency or not prices.allows(price):
         price = prices.amount(prices.starting_price)
     return int(price.scaleb(prices.exact_decimals))

@@ -56,8 +56,9 @@ def _price_list(campaign: Campaign) -> PriceList | None:
     return PriceList(tuple(int(level.scaleb(campaign.price.decimals)) for level in levels), tuple(items))
 
 
-def paused_sheet(sheet: Sheet, price: int) -> Sheet:
-    """The sheet with one price, in its units, for every customer, and no experiment."""
+def paused_sheet(sheet: Sheet, price: int | None) -> Sheet:
+    """The sheet with no experiment: one price, in its units, for every customer, or else each cell's best."""
     cells = len(sheet.best_prices)
-    arm = Arm((price,) * cells, (0,) * cells, (0.0,) * cells, (0.0,) * cells)
-    return replace(sheet, paused=True, arms=(arm,), best_prices=arm.prices, fallback_price=price)
+    if price is not None:
+        sheet = replace(sheet, best_prices=(price,) * cells, fallback_price=price)
+    return replace(sheet, paused=True, arms=(Arm(sheet.best_prices, (0,) * cells, (0.0,) * cells, (0.0,) * cells),))

@@ -45,6 +45,11 @@ def with_running_step(campaign: Campaign, record: Record) -> Campaign:
         raise SettingsError(f"campaign {campaign.name!r} runs with a step of {step}; {problem}") from None
 
 
+def is_over(record: Record) -> bool:
+    """Whether it has had its last sheet. A campaign that retired at its learned prices goes on serving them."""
+    return record.mode == "retired" and record.safe_price is not None
+
+
 def safe_price_of(record: Record, campaign: Campaign) -> Decimal | None:
     """The one price of a campaign that is not running. The row holds it in units of the last decimal of its prices."""
     if record.safe_price is None:

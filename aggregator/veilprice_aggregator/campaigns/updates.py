@@ -10,8 +10,8 @@ from dataclasses import replace
 from veilprice.protocol.limits import MAX_TIME, MAX_VERSION
 from veilprice.protocol.sheet import Sheet
 from veilprice_aggregator.campaigns.sheets import make_sheet, paused_sheet
-from veilprice_aggregator.campaigns.stored import load, safe_price_of, settings_of
-from veilprice_aggregator.policies import make_policy
+from veilprice_aggregator.campaigns.stored import is_over, load, safe_price_of, settings_of
+from veilprice_aggregator.policies import FitError, make_policy
 from veilprice_aggregator.policies.base import Policy
 from veilprice_aggregator.settings import Campaign
 from veilprice_aggregator.store import Store
@@ -24,7 +24,7 @@ log = logging.getLogger(__name__)
 def advance(store: Store, name: str, now: float, *, renew: bool = True, outgrown: int | None = None) -> bool:
     """Feeds the pending sums to the policy, and makes a sheet if prices moved or the last one is old or `outgrown`.
 
-    False if another replica got there first.
+    False if another replica got there first. After a failed fit it stores what it can, and raises FitError.
     """
     record, pending = load(store, name)
     due = now >= record.renew_at or record.sheet_version == outgrown
@@ -44,15 +44,29 @@ def save(store: Store, record: Record, pending: Pending, now: float, *, publish:
     campaign = settings_of(record)
     policy = policy_after(campaign, record, pending)
     # Pausing and starting never wait for a refit, so neither a slow one nor a failing one can hold them up.
-    moved = not publish and policy.wanted() == 0 and policy.update()
-    observed, wanted = record.observed + pending.reports, min(policy.wanted(), MAX_VERSION)
-    record = replace(record, state=policy.dump(), observed=observed, wanted=wanted)
+    refit = not publish and record.mode != "retired" and policy.wanted() == 0
+    try:
+        moved = refit and policy.update()
+    except FitError as error:
+        if store.save(with_policy(record, policy, pending.reports), pending, None, 0):
+            store.note(record.name, "fit_failed", str(error), now)
+        raise
+    record = with_policy(record, policy, pending.reports)
+    if moved and "fit_failed" in store.notes(record.name):
+        store.clear_note(record.name, "fit_failed")
     if not (publish or (moved and record.mode == "running")):
         return store.save(record, pending, None, 0)
     record, sheet, round_ = next_sheet(store, record, campaign, policy, now)
     if saved := store.save(record, pending, sheet, round_):
-        log.debug("made a sheet", extra={"campaign": record.name, "version": sheet.version, "reports": observed})
+        details = {"campaign": record.name, "version": sheet.version, "reports": record.observed}
+        log.debug("made a sheet", extra=details)
     return saved
+
+
+def with_policy(record: Record, policy: Policy, reports: int = 0) -> Record:
+    """The record with this policy's state, which has taken in so many more reports."""
+    wanted = MAX_VERSION if record.mode == "retired" else min(policy.wanted(), MAX_VERSION)
+    return replace(record, state=policy.dump(), observed=record.observed + reports, wanted=wanted)
 
 
 def next_sheet(
@@ -61,10 +75,11 @@ def next_sheet(
     version = max(record.sheet_version + 1, int(store.fact(VERSION_FLOOR) or 0))
     offer = policy.offer()
     sheet = make_sheet(campaign, policy.grid, offer, version=version, now=now)
-    if (price := safe_price_of(record, campaign)) is not None:
-        sheet = paused_sheet(sheet, int(price.scaleb(sheet.price_decimals)))
+    if record.mode != "running":
+        price = safe_price_of(record, campaign)
+        sheet = paused_sheet(sheet, None if price is None else int(price.scaleb(sheet.price_decimals)))
     sheet = replace(sheet, revoked_before=min(record.revoked_before, version))
     # Early, so that a client which fetches just before an outage has most of a sheet's life left.
-    renew_at = MAX_TIME if record.mode == "retired" else sheet.issued_at + max(1, campaign.sheet_valid_seconds // 4)
+    renew_at = MAX_TIME if is_over(record) else sheet.issued_at + max(1, campaign.sheet_valid_seconds // 4)
     record = replace(record, sheet_version=version, renew_at=renew_at, revoked_before=sheet.revoked_before)
     return record, sheet, offer.round

@@ -11,8 +11,9 @@ from dataclasses import dataclass
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
 from veilprice.protocol import signing
+from veilprice.protocol.limits import MAX_TIME
 from veilprice.v1 import aggregator_pb2 as pb
-from veilprice_aggregator.campaigns import updates
+from veilprice_aggregator.campaigns import lifecycle, updates
 from veilprice_aggregator.daemon.metrics import Metrics
 from veilprice_aggregator.errors import AggregatorError, StoreError
 from veilprice_aggregator.store import Store
@@ -199,6 +200,7 @@ class Publisher:
             name, started = head.name, time.perf_counter()
             try:
                 outgrown = head.sheet_version if self._is_busy(head) else None
+                lifecycle.stop_if_losing(self._store, name, time.time())
                 updates.advance(self._store, name, time.time(), renew=name in self._names, outgrown=outgrown)
             except Exception as error:  # The reports stay pending, and the other campaigns go on.
                 self._retry_at[name] = time.monotonic() + RETRY_SECONDS
@@ -216,6 +218,6 @@ class Publisher:
             if name in held and held[name].version == head.sheet_version:
                 newest[name] = held[name]
             elif body := self._store.sheet(name, head.sheet_version):
-                newest[name] = Served.of(body, keys, retired=head.mode == "retired")
+                newest[name] = Served.of(body, keys, retired=head.renew_at == MAX_TIME)
         self._metrics.heads = heads
         return newest

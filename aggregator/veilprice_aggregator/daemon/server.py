@@ -3,17 +3,19 @@
 import gc
 import logging
 import math
+import os
 import queue
 import threading
 import time
+import zlib
 from collections.abc import Callable, Collection
 from concurrent.futures import Future, ThreadPoolExecutor, wait
+from contextlib import suppress
 from pathlib import Path
-from typing import TYPE_CHECKING
-
-from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
+from typing import TYPE_CHECKING, Any
 
 from veilprice_aggregator.campaigns import lifecycle
+from veilprice_aggregator.campaigns.stored import settings_of
 from veilprice_aggregator.daemon import control, keys, logs
 from veilprice_aggregator.daemon.api.grpc_listener import GrpcListener
 from veilprice_aggregator.daemon.api.service import Service
@@ -27,7 +29,9 @@ from veilprice_aggregator.daemon.setup import Setup
 from veilprice_aggregator.daemon.status.http_server import StatusServer
 from veilprice_aggregator.errors import AggregatorError, SettingsError
 from veilprice_aggregator.results.advice import warnings_for
-from veilprice_aggregator.settings import Settings
+from veilprice_aggregator.settings import Campaign
+from veilprice_aggregator.settings.messages import shortened
+from veilprice_aggregator.settings.reader import missing_sales_token
 from veilprice_aggregator.settings.server import Limits
 from veilprice_aggregator.store import Store, open_store
 
@@ -43,6 +47,8 @@ REPLY_SECONDS = 2.0
 """After the last commit, how long replies get to reach their callers."""
 COMMIT_SHARE = 0.75
 """The share of `limits.calls` that may wait for a commit, so that sheets are served while the store stalls."""
+_STATUS_PORTS = range(61_000, 65_536)
+"""Above those that Linux hands out."""
 
 
 def serve(path: Path, process: Process, say: Callable[[str], None]) -> None:
@@ -97,7 +103,7 @@ class _Daemon:
         maintenance, stop = Maintenance(self._store, self._metrics), threading.Event()
         chores = self._publisher.run, maintenance.keep_saving_traffic, maintenance.keep_pruning, self._keep_reloading
         with (
-            StatusServer(self._setup.settings.server.status_listen, self._store, self._metrics) as status,
+            _status_server(self._path, self._setup.settings.server.status_listen, self._store, self._metrics) as status,
             ThreadPoolExecutor(len(chores) + 2, "chore") as threads,
         ):
             self._apply(self._setup)
@@ -180,38 +186,55 @@ class _Daemon:
         setup = Setup.read(self._path)
         if changed := [key for key, value in setup.fixed().items() if value != self._fixed[key]]:
             raise SettingsError(f"a change of server.{changed[0]} needs a restart; nothing was reloaded")
-        self._apply(setup)
+        if refused := self._apply(setup):
+            outcome = "These campaigns go on as they were. The rest of the file was reloaded."
+            raise SettingsError("\n".join([*shortened(list(refused.values())), outcome]))
         count = len(setup.settings.campaigns)
         log.info("reloaded", extra={"campaigns": count})
         return f"the daemon reloaded {self._path}, with {count:,} campaign{'s' * (count != 1)}"
 
-    def _apply(self, setup: Setup) -> None:
-        """Whatever can fail comes before any change to who may call."""
-        signers = self._enrol(setup.settings)
+    def _apply(self, setup: Setup) -> dict[str, str]:
+        """Returns why some campaigns were refused. Whatever can fail comes before any change to who may call."""
+        signers = keys.signing_keys(setup.settings.server, self._store, make=True)
+        running, refused = self._enrol(setup)
         self._intake.prepare()
-        self._publisher.serve(frozenset(setup.settings.campaigns), signers)
+        self._publisher.serve(frozenset(running), signers)
         if setup.certificate and setup.certificate != self._setup.certificate:
             self._grpc.use_certificate(setup.certificate)
         if self._web:
             self._web.tls = setup.web_tls
         self._setup, self._service.access = setup, setup.access
         logs.set_level(setup.settings.server.log_level)
-        self._metrics.reload_ok.set(True)
+        self._metrics.reload_ok.set(not refused)
         expiry = setup.certificate.expires.timestamp() if setup.certificate else math.inf
         self._metrics.certificate_expiry.set(expiry)
         if expiry < time.time():
             log.warning("the TLS certificate has expired, so clients will refuse it")
+        return refused
 
-    def _enrol(self, settings: Settings) -> list[Ed25519PrivateKey]:
-        running = lifecycle.check(self._store, settings.campaigns.values())
-        signers = keys.signing_keys(settings.server, self._store, make=True)
-        for campaign in settings.campaigns.values():
-            lifecycle.enrol(self._store, campaign, time.time())
-        for campaign in running:
+    def _enrol(self, setup: Setup) -> tuple[dict[str, Campaign], dict[str, str]]:
+        """The campaigns to serve, as they run, and why some could not take their settings."""
+        listed, store = setup.settings.campaigns, self._store
+        refused = lifecycle.enrol_all(store, listed, setup.unread, time.time())
+        loaded = filter(None, map(store.load, {**listed, **refused}))
+        running = {record.name: settings_of(record) for record, _ in loaded}
+        if not running:
+            raise SettingsError("\n".join(shortened(list(refused.values()))))
+        for name in refused.keys() & running.keys():
+            # Going on as it was would refuse all its sales, so this is a mistake in [server].
+            if problem := missing_sales_token(running[name], setup.settings.server):
+                raise SettingsError(problem)
+        for campaign in running.values():
             for warning in warnings_for(campaign):
                 log.warning(warning)
-        for name, head in self._store.heads().items():
-            if name not in settings.campaigns and head.mode == "running":
-                text = "not in the settings, so its sheet is not served; clients keep theirs until it ends"
-                log.warning(text, extra={"campaign": name})
-        return signers
+        return running, refused
+
+
+def _status_server(path: Path, address: str, *arguments: Any) -> StatusServer:
+    """For port 0 it prefers one that depends on the settings file, so that a bookmark outlasts a restart."""
+    host, _, port = address.rpartition(":")
+    if not int(port):
+        usual = _STATUS_PORTS[zlib.crc32(os.fsencode(path.absolute())) % len(_STATUS_PORTS)]
+        with suppress(AggregatorError):
+            return StatusServer(f"{host}:{usual}", *arguments)
+    return StatusServer(address, *arguments)

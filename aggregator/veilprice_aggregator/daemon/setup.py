@@ -7,7 +7,7 @@ from pathlib import Path
 from veilprice_aggregator.daemon import keys
 from veilprice_aggregator.daemon.api.access import Access
 from veilprice_aggregator.errors import SettingsError
-from veilprice_aggregator.settings import Settings, load_settings
+from veilprice_aggregator.settings import Settings, read_settings
 
 
 @dataclass(frozen=True)
@@ -15,19 +15,23 @@ class Setup:
     """A settings file, with the secrets that it names read and checked."""
 
     settings: Settings
+    unread: dict[str, str]
+    """The campaigns that `settings` lacks for a mistake in their table, and that mistake."""
     access: Access
     certificate: keys.Certificate | None
     web_tls: ssl.SSLContext | None
 
     @classmethod
     def read(cls, path: Path) -> "Setup":
-        settings = load_settings(path)
+        settings, unread = read_settings(path)
         server = settings.server
         try:
             server.store_location()
             keys.signing_keys(server, None)
             access, certificate = Access(server), keys.certificate(server)
-            return cls(settings, access, certificate, keys.web_tls(certificate) if certificate and server.web else None)
+            return cls(
+                settings, unread, access, certificate, keys.web_tls(certificate) if certificate and server.web else None
+            )
         except SettingsError as error:
             raise SettingsError(f"{path}: {error}") from None
 

@@ -188,7 +188,7 @@ class Campaign(Table):
             "epsilon": self.epsilon,
             "price_epsilon": self.price_epsilon,
             "value_days": self.value_seconds and self.value_seconds / DAY,
-            "items": self.items is not None,
+            "price.percent": price.percent and [float(percent) for percent in sorted(price.percent)],
             **{f"price.{key}": f"{amount.normalize():f}" for key, amount in amounts.items()},
             "price.levels": price.levels and [f"{level.normalize():f}" for level in price.levels],
             "price.currency": price.currency,
