@@ -33,9 +33,20 @@ function client() {
   return BANNER + minify(code, { module: true, ecma: 2022, compress }).code + "\n";
 }
 
+/** Another entry of the package. It takes the errors from the client's file, so that each class exists once. */
+function entry(name) {
+  const code = bundle(`src/${name}.ts`, { external: ["react", "./errors.js"] });
+  const types = declare(`src/${name}.ts`);
+  const linked = (text) => BANNER + text.replace(/from "\.\/\w+\.js"/g, 'from "./veilprice.js"');
+  return { [`dist/${name}.js`]: linked(code), [`dist/${name}.d.ts`]: linked(types) };
+}
+
+function declare(path) {
+  return ts.transpileDeclaration(readFileSync(path, "utf8"), { fileName: path }).outputText;
+}
+
 /** One file, so that it can sit beside a copy of the bundle. */
 function declarations(...paths) {
-  const declare = (path) => ts.transpileDeclaration(readFileSync(path, "utf8"), { fileName: path }).outputText;
   return paths.map((path) => declare(path).replace(/^import .*\n/gm, "")).join("");
 }
 
@@ -47,6 +58,8 @@ function fail(message) {
 const files = {
   "dist/veilprice.js": client(),
   "dist/veilprice.d.ts": declarations("src/types.ts", "src/errors.ts", "src/client.ts"),
+  ...entry("server"),
+  ...entry("react"),
 };
 for (const [path, text] of Object.entries(files)) {
   if (!process.argv.includes("--check")) {

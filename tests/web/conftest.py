@@ -1,15 +1,32 @@
 import pytest
 
-from tests.browser import chromium
+from tests.browser import chromium, firefox
 from tests.web import node
 from tests.web.servers import Aggregator, Site
 from tests.web.tabs import Tab
 
 
-@pytest.fixture(scope="package")
-def browser():
+@pytest.fixture(scope="package", name="chromium")
+def running_chromium():
     with chromium() as browser:
         yield browser
+
+
+@pytest.fixture(scope="package", name="firefox")
+def running_firefox():
+    with firefox() as browser:
+        yield browser
+
+
+@pytest.fixture
+def engine():
+    """A test that is marked `in_both_browsers` overrides this."""
+    return "chromium"
+
+
+@pytest.fixture
+def browser(request, engine):
+    return request.getfixturevalue(engine)
 
 
 @pytest.fixture(scope="package")

@@ -36,5 +36,11 @@ def current(control_per_million=0, **changes):
     return known(**dates() | {"known_sales": {"arms": arms, "control_per_million": control_per_million}} | changes)
 
 
+def listed(**changes):
+    """As `current`, with a list: at that phone's level basic costs 7.00, pro 19.00 and pro-jpy 2800."""
+    fields = VECTORS["price_list"]["changes"]
+    return hidden(**fields | dates() | {"known_sales": {}, "format_2_arms": fields["format_2_arms"][:1]} | changes)
+
+
 def signed(sheet):
     return signing.sign(sheet, [KEY])

@@ -1,13 +1,18 @@
 """A tab on the seller's site, with a client in it."""
 
+import pytest
+
+from tests.browser import BROWSERS
 from tests.web.sheets import CAMPAIGN, DAY
+
+in_both_browsers = pytest.mark.parametrize("engine", BROWSERS)
 
 NEAR, FAR = {"distance": 7, "device": "phone"}, {"distance": 25, "device": "desktop"}
 
 _WATCH = """
-globalThis.posts = 0;
+globalThis.posts = globalThis.fetches = 0;
 const send = fetch;
-globalThis.fetch = (url, options) => ((posts += options?.method === "POST"), send(url, options));
+globalThis.fetch = (url, options) => (options?.method === "POST" ? posts++ : fetches++, send(url, options));
 """
 _QUOTE = """async ([features, options]) => {
   globalThis.read = [];

@@ -11,7 +11,7 @@ from tests.browser import needs_browser
 from tests.daemons import until
 from tests.web.servers import Aggregator
 from tests.web.sheets import CAMPAIGN, DAY, KEY, VECTORS, current, dates, hidden
-from tests.web.tabs import FAR, NEAR
+from tests.web.tabs import FAR
 from veilprice.protocol.sheet import Sheet
 from veilprice.protocol.tickets import Ticket
 

@@ -15,6 +15,10 @@ pytestmark = pytest.mark.xdist_group("web")
 
 APP = """
 import { Client, type Quote, UnavailableError } from "veilprice";
+import type { useQuote } from "veilprice/react";
+import { Checkout } from "veilprice/server";
+
+export const shown = (state: ReturnType<typeof useQuote>) => state.loading || state.quote?.items["pro"]?.price;
 
 // @ts-expect-error: maxEpsilon is required.
 export const wrong = () => new Client({ url: "https://prices.example", campaign: "plans" });
@@ -24,7 +28,9 @@ const options = { url: "https://prices.example", campaign: "plans", maxEpsilon: 
 const quote: Quote = await new Client({ ...options, fallbackPrice: "29.00" }).quote({ distance: 7 });
 const error: unknown = await new Client(options).quote().catch((error: unknown) => error);
 console.log(quote.price, quote.ticket, error instanceof UnavailableError);
-console.log(Object.keys(await import("veilprice")).join());
+const checkout = new Checkout({ url: "https://prices.example", campaign: "plans", salesToken: "secret" });
+console.log((await checkout.verifyTicket("A").catch((error: unknown) => error)) instanceof UnavailableError);
+console.log(Object.keys(await import("veilprice")).join(), Object.keys(await import("veilprice/server")).join());
 """
 
 
@@ -65,6 +71,7 @@ def test_the_package_installs_type_checks_and_runs_in_another_project_with_no_do
     node.run("npm", "install", "--offline", "--no-audit", f"./{packed}", cwd=tmp_path)
     node.run(node.tool("tsc"), "--strict", "--module", "nodenext", "app.ts", cwd=tmp_path)
     assert node.run("node", "app.js", cwd=tmp_path).split() == [
-        *("29.00", "null", "true"),
+        *("29.00", "null", "true", "true"),
         "ArgumentError,Client,SheetError,UnavailableError,VeilpriceError",
+        "ArgumentError,Checkout,PriceError,UnavailableError,VeilpriceError",
     ]

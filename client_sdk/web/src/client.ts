@@ -64,18 +64,18 @@ export class Client {
     // A quote that answers another is not announced, or two tabs could keep each other quoting.
     const announces = !this.#changes.answering;
     return unlessAborted(signal, async () => {
-      await pageShown();
-      const shared = this.#fetching;
-      try {
-        const sheet = await (this.#fetching ??= this.#fetch().catch((error: unknown) => error as Error));
-        const found = await this.#currentVisit(sheet, features, () => personalise && !signal?.aborted);
-        const quote = this.#offer(sheet, found?.visit);
-        if (!signal?.aborted) this.#lastQuote = quote;
-        if (found?.isNew && announces) this.#changes.announce("quote");
-        return quote;
-      } finally {
-        if (!shared) this.#fetching = undefined;
+      const fetching = (this.#fetching ??= this.#fetch().catch((error: unknown) => error as Error));
+      const sheet = await fetching;
+      this.#fetching = undefined;
+      const found = await this.#currentVisit(sheet, features, () => personalise && !signal?.aborted);
+      const quote = this.#offer(sheet, found?.visit);
+      if (!signal?.aborted) this.#lastQuote = quote;
+      if (found?.isNew && announces) {
+        this.#fetching = fetching; // For this page's listeners, which quote again.
+        this.#changes.announce("quote");
+        this.#fetching = undefined;
       }
+      return quote;
     });
   }
 
@@ -150,6 +150,7 @@ export class Client {
   }
 
   async #fetch(): Promise<Sheet> {
+    await pageShown();
     const sheet = await accept(await fetchSheet(this.#settings), this.#settings);
     if (!sheet.knownSales) {
       throw new SheetError('the browser client needs a campaign with sales = "known"');

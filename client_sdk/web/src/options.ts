@@ -45,7 +45,7 @@ export function optional<T>(value: unknown, read: (value: unknown) => T): T | un
   return value === undefined ? undefined : read(value);
 }
 
-export function address(value: unknown): string {
+export function address(value: unknown, insecure = false): string {
   const allowed = "an https or loopback address, with no query";
   let url;
   try {
@@ -56,7 +56,7 @@ export function address(value: unknown): string {
   } catch {
     refuse("url", allowed);
   }
-  const loopback = /^((.+\.)?localhost|127(\.\d+){3}|\[::1])$/.test(url.hostname);
+  const loopback = insecure || /^((.+\.)?localhost|127(\.\d+){3}|\[::1])$/.test(url.hostname);
   const plain = url.origin + url.pathname;
   if (!(url.protocol === "https:" || (url.protocol === "http:" && loopback)) || url.href !== plain) {
     refuse("url", allowed);
@@ -65,7 +65,7 @@ export function address(value: unknown): string {
 }
 
 /** Any iterable but text: an array, a Set, a Map's keys. */
-function isList(value: unknown): value is Iterable<unknown> {
+export function isList(value: unknown): value is Iterable<unknown> {
   return typeof value === "object" && Symbol.iterator in Object(value) && !ArrayBuffer.isView(value);
 }
 
