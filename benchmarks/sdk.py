@@ -62,7 +62,7 @@ def with_customers(address: str, folder: Path, customers: int) -> Path:
         connection.execute("PRAGMA cache_size = -200000")
         _, *record = connection.execute("SELECT * FROM customers").fetchone()
         copies = ((os.urandom(16), *record) for _ in range(customers - 1))
-        connection.executemany("INSERT INTO customers VALUES (?, ?, ?, ?, ?, ?, ?)", copies)
+        connection.executemany(f"INSERT INTO customers VALUES (?{', ?' * len(record)})", copies)
     return folder
 
 

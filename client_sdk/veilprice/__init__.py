@@ -15,6 +15,7 @@ __all__ = [
     "Client",
     "ClosedError",
     "FlushTimeoutError",
+    "ItemPrice",
     "PriceError",
     "Quote",
     "SheetError",
@@ -29,12 +30,14 @@ if TYPE_CHECKING:
     from veilprice._checkout import AsyncCheckout, Checkout, VerifiedQuote
     from veilprice._client import Client, Stats
     from veilprice._quote import Quote
+    from veilprice.protocol.price_list import ItemPrice
 else:
     # Each class loads when it is first named: an app needs no checkout, and the aggregator only `protocol`.
     _HOMES = {
         **dict.fromkeys(["AsyncClient", "AsyncQuote"], "veilprice._async"),
         **dict.fromkeys(["AsyncCheckout", "Checkout", "VerifiedQuote"], "veilprice._checkout"),
         **dict.fromkeys(["Client", "Stats"], "veilprice._client"),
+        "ItemPrice": "veilprice.protocol.price_list",
         "Quote": "veilprice._quote",
     }
 

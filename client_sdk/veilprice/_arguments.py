@@ -8,6 +8,7 @@ import warnings
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from decimal import Decimal, InvalidOperation
+from itertools import islice
 from numbers import Integral
 from typing import TYPE_CHECKING, Any, Union
 
@@ -17,6 +18,7 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
 from veilprice._errors import ArgumentError
 from veilprice._forks import fork_lock
 from veilprice.protocol.cells import finite_number, plain
+from veilprice.protocol.price_list import ItemPrice, Items
 
 if TYPE_CHECKING:
     from pathlib import Path
@@ -61,6 +63,10 @@ def number(name: str, value: object, low: float, high: float = math.inf) -> floa
     return found
 
 
+def optional_number(name: str, value: object, low: float, high: float = math.inf) -> float | None:
+    return None if value is None else number(name, value, low, high)
+
+
 def amount(name: str, value: object) -> Decimal:
     """A price, as the decimal that was written."""
     try:
@@ -84,6 +90,30 @@ def quantity(value: object) -> float:
         got = "NaN or an infinity" if isinstance(value, float | Decimal) else type(value).__name__
         raise ArgumentError(f"quantity must be a finite number, not {got}; the visit is unchanged")
     return found
+
+
+def item(name: object, items: Items) -> ItemPrice:
+    """The item of this name; with None, the first."""
+    if name is None:
+        return items.first
+    if not isinstance(name, str) or name not in items:
+        known = ", ".join(repr(each[:40]) for each in islice(items, 5)) + (", …" if len(items) > 5 else "")
+        raise ArgumentError(f"the quote has no item {repr(name)[:80]}, so nothing was recorded; its items are {known}")
+    return items[name]
+
+
+def fallback_items(value: object) -> Items:
+    form = 'fallback_items must give each item a price and a currency, such as {"pro": ("29.00", "USD")}'
+    if not (isinstance(value, Mapping) and value):
+        raise ArgumentError(form)
+    found = {}
+    for name, entry in value.items():
+        pair = (entry.price, entry.currency) if isinstance(entry, ItemPrice) else entry
+        label = f"fallback_items[{text('the name of each of fallback_items', name)!r}]"
+        if not (isinstance(pair, tuple | list) and len(pair) == 2):
+            raise ArgumentError(f"{form}; {label} is {repr(entry)[:40]}")
+        found[name] = ItemPrice(amount(f"the price of {label}", pair[0]), text(f"the currency of {label}", pair[1]))
+    return Items(found)
 
 
 def features(value: Mapping[str, object] | None) -> Mapping[str, object]:

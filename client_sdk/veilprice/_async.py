@@ -21,8 +21,8 @@ def _typed_like(
 class AsyncQuote(BaseQuote):
     """The price for one visit. It stands until `expires_at`."""
 
-    async def record_purchase(self, quantity: float | Decimal = 1) -> bool:
-        return await asyncio.to_thread(self._purchase, quantity)
+    async def record_purchase(self, quantity: float | Decimal = 1, *, item: str | None = None) -> bool:
+        return await asyncio.to_thread(self._purchase, quantity, item)
 
 
 class AsyncClient:
@@ -38,8 +38,13 @@ class AsyncClient:
         quote = await asyncio.to_thread(self._client.quote, features, customer=customer, personalise=personalise)
         return AsyncQuote(**vars(quote))
 
-    async def record_purchase(self, *, customer: Customer, quantity: float | Decimal = 1) -> bool:
-        return await asyncio.to_thread(self._client.record_purchase, customer=customer, quantity=quantity)
+    async def record_purchase(
+        self, *, customer: Customer, quantity: float | Decimal = 1, item: str | None = None
+    ) -> bool:
+        return await asyncio.to_thread(self._client.record_purchase, customer=customer, quantity=quantity, item=item)
+
+    async def discard(self, customer: Customer, *, ticket: str | None = None) -> bool:
+        return await asyncio.to_thread(self._client.discard, customer, ticket=ticket)
 
     async def budget_left(self, customer: Customer) -> Decimal:
         return await asyncio.to_thread(self._client.budget_left, customer)

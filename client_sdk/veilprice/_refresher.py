@@ -10,7 +10,8 @@ from veilprice._background import Background
 from veilprice._clock import SystemClock
 from veilprice._errors import StateError, UnavailableError
 from veilprice._hosts import wait_until
-from veilprice._sheet_cache import Held, SheetCache
+from veilprice._sheet_cache import SheetCache
+from veilprice._state.visit import Held
 from veilprice._transport import CALL_SECONDS, RefusedError
 from veilprice.protocol.errors import SheetError
 
@@ -118,7 +119,7 @@ class Refresher:
 
     @contextmanager
     def calling(self) -> Iterator[None]:
-        """A call that hangs is no freeze, so it makes no quote wait, if it began on time."""
+        """Quotes do not wait for a call that began on time, even if it hangs."""
         if self._overdue():
             yield
             return

@@ -9,8 +9,9 @@ from veilprice._clock import SystemClock, uptime
 from veilprice._errors import StateError
 from veilprice._forks import ForkAware
 from veilprice._sheet_cache import SheetCache
-from veilprice._state.ledger import Arrival, Ledger
+from veilprice._state.ledger import Entry, Expected, Ledger
 from veilprice._state.outbox import Outbox
+from veilprice._state.visit import Arrival
 from veilprice.protocol.sales import Sales
 
 HOLD_SECONDS = 0.2
@@ -36,26 +37,34 @@ class Sealer(ForkAware):
         self.watch_forks()
 
     def after_fork_in_child(self) -> None:
-        self._arrivals: set[Arrival] = set()
+        self._expected: Expected = {}
         self._sealed_at = -math.inf
         self._planned = math.inf
 
     def expect(self, arrival: Arrival) -> None:
         """From here on the visit's report is on time, however long its features take to read."""
         self.check_fork()
-        self._arrivals.add(arrival)
+        self._expected[arrival] = None
         if arrival.due < self._planned:
             self._planned = arrival.due
             self._wake()
 
-    def arrived(self, arrival: Arrival) -> None:
-        self._arrivals.discard(arrival)
+    def enter(self, arrival: Arrival, cell: int | None) -> tuple[Entry, bool]:
+        """As `Ledger.enter`, for the app's thread."""
+        self.check_fork()
+        self._expected.setdefault(arrival)  # It is gone if the other thread's try failed.
+        entry, chosen_now = self._ledger.enter(arrival, cell, self._expected)
+        assert entry
+        return entry, chosen_now
+
+    def done_with(self, arrival: Arrival) -> None:
+        self._expected.pop(arrival, None)
 
     def plan(self, *, ended_only: bool = False) -> float:
         """When to seal next. A visit that is expected from now on, and due sooner, wakes the thread."""
         self.check_fork()
         self._planned = math.inf
-        times = [arrival.due for arrival in self._arrivals.copy() if not ended_only]
+        times = [arrival.due for arrival in self._waiting() if not ended_only]
         with suppress(StateError):
             agenda = self._outbox.agenda()
             left = agenda.first_end - self._clock.time()
@@ -69,13 +78,16 @@ class Sealer(ForkAware):
         started, now = uptime(), self._clock.time()
         if paced and started < self._sealed_at + GAP_SECONDS:
             return False
-        for arrival in self._arrivals.copy():
+        for arrival in self._waiting():
             if arrival.due <= started:  # Its features are still being read, so it goes without them.
-                self._arrivals.discard(arrival)
-                self._ledger.enter(arrival)
+                try:
+                    self._ledger.enter(arrival, None, self._expected)
+                except StateError:
+                    self.done_with(arrival)
+                    raise
         agenda, held = self._outbox.agenda(), self._sheets.latest
         # Nothing can be due this late, unless the clock has jumped back or the machine has restarted.
-        too_late = now + self._sheets.limits.longest_window(held is None or held.sheet.sales is Sales.KNOWN) + 60
+        too_late = now + self._sheets.limits.longest_window(held.sheet.sales if held else Sales.KNOWN) + 60
         released_to, stale_from = started if paced else math.inf, uptime() + HOLD_SECONDS + 1
         ending = agenda.first_end <= now or agenda.last_end > too_late
         releasing = agenda.first_hold < released_to or agenda.last_hold > stale_from
@@ -90,3 +102,6 @@ class Sealer(ForkAware):
         if paced:
             time.sleep(max(0, started + _SEAL_SECONDS - uptime()))
         return True
+
+    def _waiting(self) -> list[Arrival]:
+        return [arrival for arrival, entry in self._expected.copy().items() if entry is None]

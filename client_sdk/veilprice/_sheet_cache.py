@@ -8,10 +8,12 @@ from typing import NamedTuple
 from google.protobuf.message import DecodeError
 
 from veilprice._clock import SystemClock
+from veilprice._core.budget import SKEW_SECONDS
 from veilprice._errors import StateError
 from veilprice._forks import fork_lock
 from veilprice._log import Warnings
 from veilprice._state.origins import Origins
+from veilprice._state.visit import Held
 from veilprice._transport import NotFoundError, Transport
 from veilprice.protocol import signing
 from veilprice.protocol.errors import SheetError
@@ -20,8 +22,6 @@ from veilprice.protocol.sheet import Sheet
 from veilprice.v1 import aggregator_pb2 as pb
 
 DAY = 86_400.0
-_SKEW_SECONDS = 300
-"""How far two clocks may differ, and both be right."""
 _RECENT_SECONDS = 60
 
 
@@ -43,15 +43,22 @@ class Limits(NamedTuple):
     features: Collection[str] | None = None
     max_prices: float = math.inf
     max_age_seconds: float = 7 * DAY
+    max_price_epsilon: float | None = None
 
-    def longest_window(self, known_sales: bool) -> float:
-        return self.max_window_seconds or (30 * DAY if known_sales else DAY)
+    def longest_window(self, sales: Sales) -> float:
+        return self.max_window_seconds or (30 * DAY if sales is Sales.KNOWN else DAY)
 
     def accept(self, signed: pb.SignedSheet) -> Sheet:
         sheet = read_sheet(signed, self.campaign, self.keys)
         if sheet.epsilon > self.max_epsilon:
             raise SheetError(f"the sheet's epsilon is {sheet.epsilon}, above max_epsilon ({self.max_epsilon})")
-        if sheet.window_seconds > (longest := self.longest_window(sheet.sales is Sales.KNOWN)):
+        if self.max_price_epsilon is not None and not 0 < sheet.price_epsilon <= self.max_price_epsilon:
+            found = f"a price_epsilon of {sheet.price_epsilon}" if sheet.price_epsilon else "no price_epsilon"
+            raise SheetError(
+                f"the sheet has {found}, so its prices are less private than max_price_epsilon "
+                f"({self.max_price_epsilon}) allows"
+            )
+        if sheet.window_seconds > (longest := self.longest_window(sheet.sales)):
             raise SheetError(
                 f"the sheet's window is {sheet.window_seconds:.0f} s, above max_window_seconds ({longest:g})"
             )
@@ -61,15 +68,6 @@ class Limits(NamedTuple):
         if (prices := len(sheet.distinct_prices)) > self.max_prices:
             raise SheetError(f"the sheet has {prices} distinct prices, above max_prices ({self.max_prices:g})")
         return sheet
-
-
-class Held(NamedTuple):
-    sheet: Sheet
-    signed: pb.SignedSheet
-    fetched_at: float
-    usable_until: float
-    date: float
-    """`issued_at`, if it may be a witness of the time; otherwise 0."""
 
 
 class SheetCache:
@@ -107,7 +105,7 @@ class SheetCache:
             if (signed := _parse(stored.sheet)) and not (before and (stored.fetched_at or 0) <= before.fetched_at):
                 sheet = self._accept(signed)
                 fetched_at = stored.fetched_at or sheet.issued_at
-                if fetched_at < now + _SKEW_SECONDS and self.latest is before:
+                if fetched_at < now + SKEW_SECONDS and self.latest is before:
                     self._loaded = self._hold(sheet, signed, fetched_at, stored.doubted_until)
                     return math.inf if stored.shared or not stored.fetched_at else now - fetched_at
         return math.inf
@@ -132,7 +130,7 @@ class SheetCache:
                 )
         doubted_until, failure = math.inf, None
         try:
-            ahead = sheet.issued_at > now + _SKEW_SECONDS
+            ahead = sheet.issued_at > now + SKEW_SECONDS
             doubted_until = self._origins.store(signed.SerializeToString(), now, sheet.valid_until if ahead else 0)
         except StateError as error:
             failure = error
@@ -171,8 +169,7 @@ class SheetCache:
 
     def _hold(self, sheet: Sheet, signed: pb.SignedSheet, fetched_at: float, doubted_until: float) -> Held:
         usable_until = min(sheet.valid_until, fetched_at + self.limits.max_age_seconds)
-        date = min(sheet.issued_at, fetched_at) if sheet.issued_at > doubted_until else 0
-        return Held(sheet, signed, fetched_at, usable_until, date)
+        return Held(sheet, signed, fetched_at, usable_until, doubted_until)
 
 
 def _parse(stored: object) -> pb.SignedSheet | None:

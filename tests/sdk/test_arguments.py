@@ -102,7 +102,7 @@ def test_a_customer_needs_a_key(aggregator, customer):
 def test_a_quantity_may_be_any_kind_of_number(aggregator, quantity):
     client = aggregator.client()
     assert client.quote(NEAR, customer="a").record_purchase(quantity)
-    assert client._ledger.open_visit(b"a").quantity == 1
+    assert client._ledger.look(b"a").entry.visit.quantity == 1
 
 
 @pytest.mark.parametrize(

@@ -189,6 +189,7 @@ def test_the_public_names_are_deliberate():
 
     errors = {"Argument", "Closed", "FlushTimeout", "Price", "Sheet", "Unavailable", "Veilprice"}
     classes = {"AsyncCheckout", "AsyncClient", "AsyncQuote", "Checkout", "Client", "Quote", "Stats", "VerifiedQuote"}
+    classes.add("ItemPrice")
     assert set(veilprice.__all__) == classes | {f"{name}Error" for name in errors}
     assert all(issubclass(getattr(veilprice, f"{name}Error"), veilprice.VeilpriceError) for name in errors)
     assert testing.__all__ == ["Aggregator", "Clock", "Report", "Sale"]

@@ -110,7 +110,7 @@ def test_an_unreported_visit_is_in_no_group_and_its_ticket_holds_no_report(known
     client = known.client(**options)
     quotes = [client.quote(NEAR, customer=customer) for customer in range(20)]
     assert {(q.price, q.control, q.personalised, read(q)) for q in quotes} == {
-        (20, False, True, Ticket("test", 2, 2000))
+        (10, False, False, Ticket("test", 2, 1000))
     }
     client.flush()
     assert known.reports == []
@@ -174,8 +174,8 @@ def test_a_revoked_visit_gets_a_price_that_the_till_takes_and_sends_what_it_woul
     aggregator.publish([11, 21, 31, 41], features=FEATURES, sales=sales, revoke=True)
     aggregator.clock.advance(60)
     quote = client.quote(NEAR, customer="comes back")
-    assert (quote.price, quote.reported) == (21, False)
-    assert aggregator.checkout().verify_ticket(quote.ticket).price == 21
+    assert (quote.price, quote.reported) == (11, False)
+    assert aggregator.checkout().verify_ticket(quote.ticket).price == 11
     assert len(aggregator.reports) == (2 if sales == "known" else 0)
     aggregator.clock.advance(840)
     assert ([report.sheet_version for report in aggregator.reports], client.budget_left("comes back")) == ([2, 2], 4)

@@ -32,7 +32,7 @@ def withdraw(connection: Connection, key: bytes | None) -> None:
 def start_without(connection: Connection) -> None:
     """Drops what an earlier run queued, but for customers who gave consent themselves."""
     connection.execute("DELETE FROM meta WHERE name = 'consent' AND value = 1")
-    own_choice = "SELECT consent FROM customers WHERE customers.customer = dropped.customer"
+    own_choice = "SELECT consent FROM customers AS own WHERE own.customer = dropped.customer"
     _drop(connection, "withdrawn", f"({own_choice}) IS NOT 1")
 
 
@@ -47,6 +47,8 @@ def forget(connection: Connection, key: bytes, keep_budget: bool) -> None:
 
 
 def _drop(connection: Connection, reason: str, condition: str, *values: bytes) -> None:
+    erase = f"UPDATE customers AS dropped SET last_draw = NULL WHERE last_draw NOT NULL AND {condition}"
+    connection.execute(erase, values)
     dropped = connection.execute(f"DELETE FROM visits AS dropped WHERE reports AND {condition}", values).rowcount
     dropped += connection.execute(f"DELETE FROM outbox AS dropped WHERE {condition}", values).rowcount
     connection.execute(f"DELETE FROM visits AS dropped WHERE {condition}", values)

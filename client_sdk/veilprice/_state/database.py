@@ -12,10 +12,9 @@ from typing import Any, TypeVar
 from veilprice._clock import uptime
 from veilprice._errors import StateError
 from veilprice._forks import ForkAware
-from veilprice._state.folder import Folder
+from veilprice._state.folder import Folder, create_private
 from veilprice._state.schema import FORMAT, MIGRATIONS
 from veilprice._state.visit import checked, unchecked
-from veilprice.protocol.sqlite_files import create_private
 
 Connection = sqlite3.Connection
 _Result = TypeVar("_Result")
@@ -83,8 +82,8 @@ class Database(ForkAware):
                     return result
                 except (sqlite3.Error, OSError, UnicodeDecodeError, StateError) as error:
                     deadline = deadline or time.monotonic() + _BUSY_SECONDS
-                    self._stuck = _is_busy(error) and (self._stuck or time.monotonic() > deadline)
-                    if self._stuck or not _is_busy(error):
+                    self._stuck = is_busy(error) and (self._stuck or time.monotonic() > deadline)
+                    if self._stuck or not is_busy(error):
                         raise self._failure(error) from None
                 finally:
                     self._user = None
@@ -97,7 +96,11 @@ class Database(ForkAware):
     def scrub(self) -> None:
         """Finishes an erasure that a crash or a reader cut short."""
         if self._unscrubbed:
-            self.run(bool, durable=True)
+            self.sync()
+
+    def sync(self) -> None:
+        """Stores what is owed, and makes every earlier commit survive a power cut."""
+        self.run(lambda _: None, durable=True)
 
     def close(self) -> None:
         self.check_fork()
@@ -143,7 +146,7 @@ class Database(ForkAware):
 
     def _failure(self, error: Exception) -> StateError:
         self._disconnect()
-        cause = "another process keeps it locked" if _is_busy(error) else error
+        cause = "another process keeps it locked" if is_busy(error) else error
         advice = f". {_ADVICE}" if type(error) is sqlite3.DatabaseError else ""
         return StateError(f"cannot use {self.folder.database if self.folder else 'the state'}: {cause}{advice}")
 
@@ -230,5 +233,5 @@ def _transaction(connection: Connection, work: Callable[..., _Result], arguments
         return work(connection, *arguments)
 
 
-def _is_busy(error: Exception) -> bool:
+def is_busy(error: Exception) -> bool:
     return isinstance(error, BlockingIOError) or getattr(error, "sqlite_errorcode", 0) & 0xFF == sqlite3.SQLITE_BUSY

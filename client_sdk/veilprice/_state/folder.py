@@ -17,14 +17,31 @@ if sys.platform != "win32":
     import fcntl
 
 
+def create_private(path: "Path") -> None:
+    """Makes a file for its owner alone, unless it exists. SQLite gives its other files the same permissions.
+
+    An existing file is left unopened: closing any descriptor of it would drop this process's SQLite locks.
+    """
+    with suppress(FileExistsError):
+        os.close(os.open(path, os.O_CREAT | os.O_EXCL | os.O_WRONLY, 0o600))
+
+
+def file_name(campaign: str) -> str:
+    return hashlib.sha256(campaign.encode()).hexdigest()[:16]
+
+
 class Folder:
-    def __init__(self, written: "Path", campaign: str) -> None:
-        name = f"{hashlib.sha256(campaign.encode()).hexdigest()[:16]}.sqlite"
+    def __init__(self, written: "Path", stem: str) -> None:
+        self._written, name = written, f"{stem}.sqlite"
         self._literal = written.absolute() / name
         self.database = _private(arguments.expanded(written) / name)
         self.marker = self.database.with_suffix(".made")
         """It tells a new folder from one whose database was emptied or removed."""
         self._gate: int | None = None
+
+    def overall(self) -> "Folder":
+        """The files that all campaigns in the folder share."""
+        return Folder(self._written, "overall")
 
     def lock(self) -> None:
         """Raises BlockingIOError while another process has its turn.

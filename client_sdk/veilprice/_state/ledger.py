@@ -1,26 +1,32 @@
-"""Customers: their budgets and their open visits."""
+"""Customers: their budgets and their open visits. It stores what `choose` decides."""
 
 import math
 import sqlite3
-from dataclasses import dataclass
+import struct
+from contextlib import AbstractContextManager, nullcontext
 from typing import NamedTuple
 
+from veilprice import _arguments as arguments
 from veilprice._clock import SystemClock
-from veilprice._core.report import Envelope, noisy_values, serialise
-from veilprice._state.budget import Account, Budget
+from veilprice._core.budget import SKEW_SECONDS, Account, Budget, Moment
+from veilprice._core.choice import Choice, LastDraw, OpenVisit, Standing, choose
+from veilprice._core.report import noisy_values, serialise
+from veilprice._state import consent as choices
+from veilprice._state import overall
 from veilprice._state.database import Connection, Database
+from veilprice._state.lists import Lists
 from veilprice._state.origins import Origins
 from veilprice._state.outbox import enqueue
-from veilprice._state.visit import Visit, plain_ticket
+from veilprice._state.visit import Arrival, Held, Quoted, Visit
 from veilprice.protocol.limits import MAX_MAGNITUDE
-from veilprice.protocol.sales import CONTROL, Sales
-from veilprice.protocol.sheet import Sheet
-from veilprice.protocol.tickets import Ticket, TicketReport
+from veilprice.protocol.price_list import Items
+from veilprice.protocol.sales import Sales
+from veilprice.protocol.tickets import TicketReport
 from veilprice.protocol.values import Terms
 
 _CUSTOMER = """
     SELECT coalesce(consent, (SELECT value FROM meta WHERE name = 'consent'), ?),
-           ends_at, spent, time, monotonic, sheet_valid_until
+           ends_at, last_draw, spent, time, monotonic, sheet_valid_until
     FROM (SELECT ? AS customer) LEFT JOIN customers USING (customer)
 """
 _VISITS = """
@@ -28,43 +34,62 @@ _VISITS = """
     UNION ALL SELECT origin, visit, ends_at, reports FROM visits WHERE customer = ? AND earlier
 """
 _SPEND = """
-    INSERT INTO customers (customer, ends_at, spent, time, monotonic, sheet_valid_until) VALUES (?, ?, ?, ?, ?, ?)
-    ON CONFLICT (customer) DO UPDATE SET ends_at = excluded.ends_at, spent = excluded.spent, time = excluded.time,
-        monotonic = excluded.monotonic, sheet_valid_until = excluded.sheet_valid_until
+    INSERT INTO customers (customer, ends_at, last_draw, spent, time, monotonic, sheet_valid_until)
+    VALUES (?, ?, ?, ?, ?, ?, ?)
+    ON CONFLICT (customer) DO UPDATE SET ends_at = coalesce(excluded.ends_at, ends_at), last_draw = excluded.last_draw,
+        spent = excluded.spent, time = excluded.time, monotonic = excluded.monotonic,
+        sheet_valid_until = excluded.sheet_valid_until
 """
 _STAY = """
     INSERT INTO customers (customer, ends_at) VALUES (?, ?)
     ON CONFLICT (customer) DO UPDATE SET ends_at = excluded.ends_at
 """
-_OPEN = "INSERT INTO visits (ends_at, customer, reports, visit, origin, known_sales) VALUES (?, ?, ?, ?, ?, ?)"
+_OPEN = "INSERT INTO visits (ends_at, customer, reports, visit, origin, known_sales, list) VALUES (?, ?, ?, ?, ?, ?, ?)"
+_CHANGE = "UPDATE visits SET visit = ?, list = ? WHERE ends_at = ? AND customer = ?"
+_LAST_DRAW = struct.Struct("<Q?")
+_REPLICA_LAG_SECONDS = 2.0
+"""Another process may have had a sheet this much sooner than the replica that this one asked."""
 
 
-@dataclass(eq=False, slots=True, repr=False)
-class Arrival:
-    """A visit that has been drawn, and is not stored yet. All but its cell is fixed before any feature is read."""
+class Entry(NamedTuple):
+    """A quote with its items, and the stored visit that it belongs to, if any."""
 
-    customer: bytes
-    sheet: Sheet
-    date: float
-    """The sheet's date, if it may be a witness that a budget's period has passed."""
-    envelope: Envelope
+    quoted: Quoted
+    items: Items
     ends_at: float
-    due: float
-    """The uptime at which its report is to be sent on its way."""
-    cell: int | None = None
     visit: Visit | None = None
 
+    def as_open(self, held: Held | None) -> OpenVisit:
+        q = self.quoted
+        predates = held is not None and (
+            q.quoted_at + _REPLICA_LAG_SECONDS < held.fetched_at or (q.issued_at or math.inf) < held.sheet.issued_at
+        )
+        return OpenVisit(q.version, q.issued_at, q.control, q.discarded or not self.items, predates)
 
-class _Record(NamedTuple):
+
+Expected = dict[Arrival, Entry | None]
+"""The arrivals whose features are being read, each with its entry once it has one."""
+
+
+class Record(NamedTuple):
     key: bytes
     consents: bool
     account: Account | None
-    visits: list[tuple[int | None, Visit]]
-    """Those that are still open, each with its origin."""
+    last: LastDraw | None
+    entry: Entry | None
+    """The open visit with this client's aggregator."""
+    foreign: list[tuple[int | None, Visit]]
+    """Open visits from other addresses, each with its origin."""
+    elsewhere: tuple[Account, ...] = ()
+    """The customer's accounts in other campaigns, if they count."""
+
+
+def unstored(arrival: Arrival, choice: Choice) -> Entry:
+    return Entry(Quoted.of(arrival, choice), arrival.held.sheet.items_at(choice.price), arrival.ends_at)
 
 
 class Ledger:
-    """Each method is one transaction, and raises StateError if that fails."""
+    """Each method that reads or writes is one transaction, and raises StateError if that fails."""
 
     def __init__(
         self, database: Database, origins: Origins, campaign: str, budget: Budget, clock: SystemClock, consent: bool
@@ -72,135 +97,179 @@ class Ledger:
         self._database = database
         self._origins = origins
         self._campaign = campaign
-        self._budget = budget
+        self.budget = budget
         self._clock = clock
         self._consent = consent
+        self._lists = Lists(campaign)
+        self._overall = database.folder.overall() if database.folder and budget.overall is not None else None
 
-    def open_visit(self, customer: bytes) -> Visit | None:
-        return self._ours(self._database.run(self._find, customer))
+    def look(self, customer: bytes, *, budget: bool = False) -> Record:
+        """It has `elsewhere` only if the `budget` is asked for."""
+        return self._database.run(self._find_everywhere if budget else self._find, customer)
 
-    def would_report(self, arrival: Arrival) -> bool:
-        record = self._database.run(self._find, arrival.customer)
-        return record.consents and not arrival.sheet.paused and self._spend(record, arrival) is not None
+    def standing(self, record: Record, held: Held) -> Standing:
+        visit = record.entry.as_open(held) if record.entry else None
+        return Standing(True, record.consents, visit, self.budget.most, self.left(record, held), record.last)
 
-    def enter(self, arrival: Arrival) -> Visit | None:
-        """The customer's open visit, or a new one, paid for in the same commit. None if nothing may be stored."""
-        return self._database.run(self._enter, arrival)
+    def left(self, record: Record, held: Held | None) -> int:
+        return self.budget.left(record.account, record.elsewhere, self._now(held))
 
-    def purchase(self, customer: bytes, quantity: float, visit_id: bytes | None) -> Visit | None:
+    def enter(self, arrival: Arrival, cell: int | None, expected: Expected) -> tuple[Entry | None, bool]:
+        """The arrival's quote, paid for in the same commit, and whether this call made it.
+
+        Two threads may enter one arrival. `expected` changes only inside the transaction, so the first decides.
+        """
+        entry, choice = self._database.run(self._enter, arrival, cell, expected)
+        if choice and choice.cost and choice.unreported:  # No report follows, whose sealing would make it durable.
+            self._database.sync()
+        return entry, choice is not None
+
+    def purchase(self, customer: bytes, quantity: float, item: object, visit_id: bytes | None) -> Visit | None:
         """Adds to the open visit, if it has this id or none is given. Returns the visit, or None if it has ended."""
-        return self._database.run(self._purchase, customer, quantity, visit_id)
+        return self._database.run(self._purchase, customer, quantity, item, visit_id)
 
-    def budget_left(self, customer: bytes, date: float) -> int:
-        account = self._database.run(self._find, customer).account
-        return self._budget.left(self._budget.standing(account, self._clock.time(), self._clock.monotonic(), date))
+    def discard(self, connection: Connection, customer: bytes, ticket: str | None) -> None:
+        """A change to run inside a transaction."""
+        record = self._find(connection, customer)
+        if record.entry and (visit := record.entry.visit) and ticket in (None, visit.quoted.ticket):
+            _change(connection, record.key, visit._replace(quoted=visit.quoted._replace(discarded=True)))
 
-    def consents(self, customer: bytes) -> bool:
-        return self._database.run(self._find, customer).consents
+    def forget(self, connection: Connection, customer: bytes, keep_budget: bool) -> None:
+        """A change to run inside a transaction."""
+        choices.forget(connection, self._database.hashed(customer), keep_budget)
+        if self._overall and not keep_budget:
+            with overall.accounts(self._overall, self._campaign, customer) as accounts:
+                accounts.erase()
 
-    def _enter(self, connection: Connection, arrival: Arrival) -> Visit | None:
-        if arrival.visit:  # Its report fell due while its features were being read.
-            return arrival.visit
-        record, sheet, ends_at = self._find(connection, arrival.customer), arrival.sheet, arrival.ends_at
-        if (visit := self._ours(record)) or sheet.paused or not record.consents:
-            return visit
-        if record.visits:
-            ends = [other.ends_at for _, other in record.visits]
-            while ends_at in ends:
-                ends_at = math.nextafter(ends_at, math.inf)
-            mark = "UPDATE visits SET earlier = 1 WHERE ends_at = ? AND customer = ?"
-            connection.executemany(mark, [(end, record.key) for end in ends])
-        if account := self._spend(record, arrival):
-            connection.execute(_SPEND, (record.key, ends_at, str(account.spent), *account[1:]))
-            visit = self._reported(connection, record.key, arrival, ends_at)
+    def _enter(
+        self, connection: Connection, arrival: Arrival, cell: int | None, expected: Expected
+    ) -> tuple[Entry | None, Choice | None]:
+        if arrival not in expected or ((entry := expected.get(arrival)) and entry.visit):
+            return expected.get(arrival), None
+        record, held, account = self._find(connection, arrival.customer), arrival.held, None
+        with self._accounts(arrival.customer) if record.consents else nullcontext() as accounts:
+            if accounts:
+                record = record._replace(elsewhere=tuple(accounts.elsewhere()))
+            choice = choose(held.sheet, self.standing(record, held), arrival.assignment, cell)
+            if choice and choice.cost:
+                account = self.budget.charge(record.account, choice.cost, self._now(held))
+                if accounts:
+                    accounts.write(account)
+        if choice is None:
+            entry = record.entry
+        elif choice.stored:
+            entry = self._store(connection, record, arrival, choice, cell, account)
         else:
-            connection.execute(_STAY, (record.key, ends_at))
-            visit = unreported(sheet, arrival.envelope, arrival.cell, ends_at)
-        row = (ends_at, record.key, int(visit.unsealed), visit.pack(), self._database.here, int(visit.known_sales))
-        connection.execute(_OPEN, row)
-        arrival.visit = visit
-        return visit
+            entry = unstored(arrival, choice)
+        expected[arrival] = entry
+        return entry, choice
 
-    def _reported(self, connection: Connection, key: bytes, arrival: Arrival, ends_at: float) -> Visit:
-        sheet, envelope = arrival.sheet, arrival.envelope
-        terms = sheet.terms(sheet.assignment(envelope.arm), arrival.cell)
-        price = terms.price_units
-        if sheet.sales is Sales.KNOWN:
+    def _store(
+        self,
+        connection: Connection,
+        record: Record,
+        arrival: Arrival,
+        choice: Choice,
+        cell: int | None,
+        account: Account | None,
+    ) -> Entry:
+        key, new_end = record.key, None
+        if price_list := arrival.held.sheet.price_list:
+            self._lists.keep(connection, price_list)
+        if record.entry and (visit := record.entry.visit):
+            _change(connection, key, visit := visit._replace(quoted=Quoted.of(arrival, choice)))
+        else:
+            new_end = _make_room(connection, record, arrival.ends_at)
+            visit = self._open(connection, key, arrival, choice, cell, new_end)
+        if account:
+            last = _LAST_DRAW.pack(*choice.last) if choice.last else None
+            connection.execute(_SPEND, (key, new_end, last, str(account.spent), *account[1:]))
+        elif new_end is not None:
+            connection.execute(_STAY, (key, new_end))
+        return self._entry(connection, visit)
+
+    def _open(
+        self, connection: Connection, key: bytes, arrival: Arrival, choice: Choice, cell: int | None, ends_at: float
+    ) -> Visit:
+        sheet, envelope, reported, report = arrival.held.sheet, arrival.envelope, not choice.unreported, None
+        # The report is made from the table's entry, whatever price was drawn.
+        terms = sheet.terms(arrival.assignment, cell if reported else None)
+        if reported and sheet.sales is Sales.KNOWN:
             values = noisy_values(envelope, terms, 1.0)
             enqueue(connection, key, envelope.id, serialise(envelope, values), self._database.here, arrival.due)
             report = TicketReport(envelope.arm, envelope.id, values)
-            terms, ticket = _price_alone(sheet, price), Ticket(sheet.campaign, sheet.version, price, report).encode()
-        else:
-            ticket = plain_ticket(sheet.campaign, sheet.version, price)
-        arm = sheet.assignment(envelope.arm)
-        personalised, control = sheet.personalised(arm, price), arm is CONTROL
-        return Visit(
-            envelope,
-            terms,
-            0.0,
-            sheet.currency,
-            ends_at,
-            True,
-            personalised,
-            control,
-            sheet.sales is Sales.KNOWN,
-            ticket,
-        )
-
-    def _spend(self, record: _Record, arrival: Arrival) -> Account | None:
-        clock = self._clock
-        return self._budget.spend(record.account, clock.time(), clock.monotonic(), arrival.date, arrival.sheet)
+            terms = Terms(choice.price, sheet.price_decimals, 0, 0.0, 0.0, 0.0, 0.0)  # Nothing is left to seal.
+        visit = Visit(envelope, terms, 0.0, ends_at, sheet.sales, reported, Quoted.of(arrival, choice, report))
+        known, digest = int(sheet.sales is Sales.KNOWN), visit.quoted.price_list or None
+        connection.execute(_OPEN, (ends_at, key, int(visit.unsealed), visit.pack(), self._database.here, known, digest))
+        return visit
 
     def _purchase(
-        self, connection: Connection, customer: bytes, quantity: float, visit_id: bytes | None
+        self, connection: Connection, customer: bytes, quantity: float, item: object, visit_id: bytes | None
     ) -> Visit | None:
         record = self._find(connection, customer)
         # After a move, a sale cannot wait until the new address has been looked into.
-        undecided = (visit for origin, visit in record.visits if origin not in self._origins.same)
-        visit = self._ours(record) or next(undecided, None)
+        undecided = (visit for origin, visit in record.foreign if origin not in self._origins.same)
+        visit = record.entry.visit if record.entry else next(undecided, None)
         if visit is None or visit_id not in (None, visit.envelope.id):
             return None
+        quoted = visit.quoted
+        if visit.sales is Sales.KNOWN or not (items := self._lists.items(connection, quoted)):
+            return visit
+        bought = arguments.item(item, items)
+        if quoted.price_list:  # A list's quantity is the visit's revenue divided by its level.
+            quantity *= float(bought.price) * 10**quoted.price_decimals / quoted.price
         if visit.unsealed:
             visit = visit._replace(quantity=min(max(visit.quantity + quantity, -MAX_MAGNITUDE), MAX_MAGNITUDE))
-            connection.execute(
-                "UPDATE visits SET visit = ? WHERE ends_at = ? AND customer = ?",
-                (visit.pack(), visit.ends_at, record.key),
-            )
+            _change(connection, record.key, visit)
         return visit
 
-    def _ours(self, record: _Record) -> Visit | None:
-        for origin, visit in record.visits:
-            if self._origins.is_ours(origin):
-                return visit
-        return None
+    def _accounts(self, customer: bytes) -> AbstractContextManager[overall.Accounts | None]:
+        return overall.accounts(self._overall, self._campaign, customer) if self._overall else nullcontext()
 
-    def _find(self, connection: Connection, customer: bytes) -> _Record:
+    def _now(self, held: Held | None) -> Moment:
+        time, uptime = self._clock.time(), self._clock.monotonic()
+        if held is None:
+            return Moment(time, uptime)
+        ahead = held.sheet.issued_at > time + SKEW_SECONDS
+        return Moment(time, uptime, held.sheet.issued_at, max(held.doubted_until, ahead * held.sheet.valid_until))
+
+    def _entry(self, connection: Connection, visit: Visit) -> Entry:
+        return Entry(visit.quoted, self._lists.items(connection, visit.quoted), visit.ends_at, visit)
+
+    def _find_everywhere(self, connection: Connection, customer: bytes) -> Record:
+        record = self._find(connection, customer)
+        with self._accounts(customer) as accounts:
+            return record._replace(elsewhere=tuple(accounts.elsewhere())) if accounts else record
+
+    def _find(self, connection: Connection, customer: bytes) -> Record:
         key = self._database.hashed(customer)
-        consents, latest, spent, *since = connection.execute(_CUSTOMER, (int(self._consent), key)).fetchone()
-        visits = []
+        consents, latest, drawn, *spending = connection.execute(_CUSTOMER, (int(self._consent), key)).fetchone()
+        account = None if spending[0] is None else overall.read_account(*spending)
+        entry, foreign = None, []
         try:
-            account = None if spent is None else Account(int(spent), float(since[0]), float(since[1]), int(since[2]))
-            if latest is not None:
-                for origin, stored, ends_at, unsealed in connection.execute(_VISITS, (latest, key, key)).fetchall():
-                    if self._clock.time() < ends_at and (
-                        visit := Visit.unpack(self._campaign, stored, ends_at, unsealed)
-                    ):
-                        visits.append((origin, visit))
-        except (TypeError, ValueError):
+            last = None if drawn is None else LastDraw(*_LAST_DRAW.unpack(drawn))
+            rows = () if latest is None else connection.execute(_VISITS, (latest, key, key)).fetchall()
+            for origin, stored, ends_at, unsealed in rows:
+                if self._clock.time() < ends_at and (visit := Visit.unpack(self._campaign, stored, ends_at, unsealed)):
+                    if not self._origins.is_ours(origin):
+                        foreign.append((origin, visit))
+                    elif entry is None:
+                        entry = self._entry(connection, visit)
+        except (TypeError, ValueError, struct.error):
             raise sqlite3.DatabaseError("a customer's record is damaged") from None
-        return _Record(key, consents == 1, account, visits)
+        return Record(key, consents == 1, account, last, entry, foreign)
 
 
-def unreported(sheet: Sheet, envelope: Envelope, cell: int | None, ends_at: float) -> Visit:
-    """A visit that yields no report, at the best guess for its cell."""
-    price = sheet.best_price(cell)
-    terms, ticket = _price_alone(sheet, price), plain_ticket(sheet.campaign, sheet.version, price)
-    personalised = sheet.personalised(None, price)
-    return Visit(
-        envelope, terms, 0.0, sheet.currency, ends_at, False, personalised, False, sheet.sales is Sales.KNOWN, ticket
-    )
+def _change(connection: Connection, key: bytes, visit: Visit) -> None:
+    connection.execute(_CHANGE, (visit.pack(), visit.quoted.price_list or None, visit.ends_at, key))
 
 
-def _price_alone(sheet: Sheet, price: int) -> Terms:
-    """For a visit with nothing left to seal, which need not keep its slot."""
-    return Terms(price, sheet.price_decimals, 0, 0.0, 0.0, sheet.quantity_min, sheet.quantity_max)
+def _make_room(connection: Connection, record: Record, ends_at: float) -> float:
+    """Keeps the customer's visits from other addresses findable, and returns an end that none of them has."""
+    if ends := [other.ends_at for _, other in record.foreign]:
+        while ends_at in ends:
+            ends_at = math.nextafter(ends_at, math.inf)
+        mark = "UPDATE visits SET earlier = 1 WHERE ends_at = ? AND customer = ?"
+        connection.executemany(mark, [(end, record.key) for end in ends])
+    return ends_at

@@ -28,10 +28,10 @@ class Queued(NamedTuple):
 class Agenda(NamedTuple):
     """Each is infinite if there is no such visit or report."""
 
-    first_end: float
-    last_end: float
-    first_hold: float
-    last_hold: float
+    first_end: float = math.inf
+    last_end: float = -math.inf
+    first_hold: float = math.inf
+    last_hold: float = -math.inf
 
 
 class Outbox:
@@ -55,7 +55,7 @@ class Outbox:
                    (SELECT min{held}), (SELECT max{held})
         """
         found = self._database.run(lambda connection: connection.execute(query).fetchone())
-        return Agenda._make(n if isinstance(n, float) else (-1) ** i * math.inf for i, n in enumerate(found))
+        return Agenda._make(n if isinstance(n, float) else none for n, none in zip(found, Agenda(), strict=True))
 
     def seal(self, earliest: float, latest: float, *, hidden_only: bool = False) -> int:
         """Seals up to one batch of the visits that end between these times, and returns how many it took.

@@ -47,5 +47,13 @@ MIGRATIONS = (
         # Format 1 counted uptime without sleep.
         "UPDATE customers SET monotonic = monotonic + :slept WHERE :slept > 1",
     ),
+    (
+        # The price lists of open visits, each stored once. From here on `customers.sheet_valid_until` holds the date of
+        # the first spend; earlier rows keep a later date, which can only delay a renewal.
+        "CREATE TABLE lists (digest BLOB PRIMARY KEY, list BLOB NOT NULL)",
+        "ALTER TABLE visits ADD COLUMN list BLOB",
+        # The private price that the customer last drew.
+        "ALTER TABLE customers ADD COLUMN last_draw BLOB",
+    ),
 )
 FORMAT = len(MIGRATIONS)

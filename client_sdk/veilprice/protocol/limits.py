@@ -21,6 +21,7 @@ MAX_PRICE_DECIMALS = 9
 MAX_PRICE_UNITS = 10**15  # Exact in a double.
 MAX_MAGNITUDE = 1e18  # No product of a sheet's numbers can overflow.
 MAX_VERSION = 2**63 - 1
+RESTORE_LEAP = 1_000_000  # Sheet versions rise by more than this only when a store is restored.
 MAX_TIME = 253_402_300_799  # The end of the year 9999.
 
 ID_BYTES = 16

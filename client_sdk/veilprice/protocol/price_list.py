@@ -1,9 +1,12 @@
 """The items that a sheet prices together, and what each costs at each level."""
 
+import hashlib
+from collections.abc import Mapping
 from dataclasses import dataclass
 from decimal import Decimal
+from functools import cached_property
 from itertools import pairwise
-from typing import Self
+from typing import Any, NoReturn, Self
 
 from veilprice.protocol import limits
 from veilprice.protocol.errors import SheetError
@@ -21,6 +24,36 @@ class ItemPrice:
 
     price: Decimal
     currency: str
+
+
+class Items(dict[str, ItemPrice]):
+    """Each item's price by its name, in the list's order. All quotes at one level share it, so it cannot be changed."""
+
+    @classmethod
+    def of_one(cls, name: str, units: int, decimals: int, currency: str) -> Self:
+        return cls({name: ItemPrice(to_decimal(units, decimals), currency)})
+
+    @classmethod
+    def of(cls, items: Mapping[str, Any]) -> "Items":
+        """From any mapping, even one whose entries `dataclasses.asdict` has turned into dictionaries."""
+        if isinstance(items, Items) and not (items and isinstance(items.first, dict)):
+            return items
+        return cls({name: ItemPrice(**item) if isinstance(item, dict) else item for name, item in items.items()})
+
+    @property
+    def first(self) -> ItemPrice:
+        return next(iter(self.values()))
+
+    def __hash__(self) -> int:  # type: ignore[override]
+        return hash(frozenset(self.items()))
+
+    def __reduce__(self) -> tuple[type[Self], tuple[dict[str, ItemPrice]]]:
+        return type(self), (dict(self),)
+
+    def _refuse(self, *arguments: object, **options: object) -> NoReturn:
+        raise TypeError("a quote's items cannot be changed; make a copy with dict(quote.items)")
+
+    __setitem__ = __delitem__ = __ior__ = clear = pop = popitem = setdefault = update = _refuse
 
 
 @dataclass(frozen=True)
@@ -49,13 +82,23 @@ class PriceList:
         for item in self.items:
             _check_item(item, len(self.levels))
 
-    def at(self, level: int) -> dict[str, ItemPrice]:
-        """Every item's price, in the list's order."""
-        column = self.levels.index(level)
-        return {
-            item.name: ItemPrice(to_decimal(item.prices[column], item.price_decimals), item.currency)
-            for item in self.items
-        }
+    def at(self, level: int) -> Items:
+        if (items := self._levels.get(level)) is None:
+            column = self.levels.index(level)
+            items = self._levels[level] = Items(
+                (item.name, ItemPrice(to_decimal(item.prices[column], item.price_decimals), item.currency))
+                for item in self.items
+            )
+        return items
+
+    @cached_property
+    def _levels(self) -> dict[int, Items]:
+        return {}
+
+    @cached_property
+    def digest(self) -> bytes:
+        """Equal lists have one digest, whichever sheets they came in."""
+        return hashlib.sha256(self.encode().SerializeToString(deterministic=True)).digest()
 
     def encode(self) -> pb.PriceList:
         return pb.PriceList(levels=self.levels, items=[pb.Item(**vars(item)) for item in self.items])

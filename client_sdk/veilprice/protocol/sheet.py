@@ -1,6 +1,7 @@
 """The price sheet, validated whole: once a Sheet exists, no customer can make a look-up in it fail."""
 
-from collections.abc import Mapping, Sequence
+from bisect import bisect_left
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
@@ -12,7 +13,7 @@ from google.protobuf.message import DecodeError
 from veilprice.protocol import limits
 from veilprice.protocol.cells import CategoryFeature, Feature, NumberFeature, count_cells
 from veilprice.protocol.errors import SheetError
-from veilprice.protocol.price_list import ItemPrice, PriceList, to_decimal
+from veilprice.protocol.price_list import Items, PriceList
 from veilprice.protocol.sales import CONTROL, Assignment, Sales
 from veilprice.protocol.values import Terms
 from veilprice.v1 import aggregator_pb2 as pb
@@ -72,32 +73,32 @@ class Sheet:
 
     @cached_property
     def distinct_prices(self) -> frozenset[int]:
-        """Every price in the sheet. If there are K, the one that is paid tells at most log2 K bits."""
+        """Every price in the sheet. If there are K, the one that is paid tells at most log2 K bits on average."""
         return frozenset({self.fallback_price, *self.best_prices}).union(*(arm.prices for arm in self.arms))
 
-    @cached_property
-    def _arm_prices(self) -> tuple[frozenset[int], ...]:
-        return tuple(frozenset(arm.prices) for arm in self.arms)
+    def prices_in(self, arm: int | None) -> tuple[int, ...]:
+        """The distinct prices of an arm or, with None, of the best prices; in ascending order."""
+        return self._tables[arm]
 
     @cached_property
-    def _best_prices(self) -> frozenset[int]:
-        return frozenset(self.best_prices)
+    def _tables(self) -> dict[int | None, tuple[int, ...]]:
+        tables = [(None, self.best_prices), *enumerate(arm.prices for arm in self.arms)]
+        return {arm: tuple(sorted(set(prices))) for arm, prices in tables}
 
     def offers(self, arm: Assignment | None, price: int) -> bool:
         """Whether a visit in this arm could be quoted this price. None is a quote whose arm is not known."""
-        if arm is None:
-            return price in (self._best_prices | {self.fallback_price} if self.paused else self.distinct_prices)
-        if self.paused:
-            return False
+        if arm is None and not self.paused:
+            return price in self.distinct_prices
         if arm is CONTROL:
-            return self.control_per_million > 0 and price == self.fallback_price
-        return 0 <= arm < len(self.arms) and (price == self.fallback_price or price in self._arm_prices[arm])
+            return not self.paused and self.control_per_million > 0 and price == self.fallback_price
+        if arm is not None and (self.paused or not 0 <= arm < len(self.arms)):
+            return False
+        prices = self.prices_in(arm)
+        return price in (self.fallback_price, prices[bisect_left(prices, price, hi=len(prices) - 1)])
 
     def personalised(self, arm: Assignment | None, price: int) -> bool:
         """Whether other features would have had another price in this arm, or with None among the best prices."""
-        if arm is CONTROL:
-            return False
-        return (self._best_prices if arm is None else self._arm_prices[arm]) != {price}
+        return arm is not CONTROL and self.prices_in(arm) != (price,)
 
     def terms(self, arm: Assignment, cell: int | None) -> Terms:
         """The terms of a visit. With no cell, or in the control group: the fallback price, and noise alone."""
@@ -112,21 +113,11 @@ class Sheet:
         """The price for a customer who sends no report."""
         return self.fallback_price if cell is None else self.best_prices[cell]
 
-    def items_at(self, price: int) -> Mapping[str, ItemPrice]:
-        """What each item costs at one of the sheet's prices. One product is a list of one, named after its campaign.
-
-        Callers share the result, and must not change it.
-        """
-        if (items := self._items_at.get(price)) is None:
-            if self.price_list:
-                items = self._items_at[price] = self.price_list.at(price)
-            else:
-                items = {self.campaign: ItemPrice(to_decimal(price, self.price_decimals), self.currency)}
-        return items
-
-    @cached_property
-    def _items_at(self) -> dict[int, Mapping[str, ItemPrice]]:
-        return {}
+    def items_at(self, price: int) -> Items:
+        """What each item costs at one of the sheet's prices. One product is a list of one, named after its campaign."""
+        if self.price_list:
+            return self.price_list.at(price)
+        return Items.of_one(self.campaign, price, self.price_decimals, self.currency)
 
     def encode(self) -> bytes:
         message = pb.PriceSheet(
@@ -139,20 +130,16 @@ class Sheet:
         if self.sales is Sales.KNOWN:
             message.known_sales.SetInParent()
             message.known_sales.control_per_million = self.control_per_million
-        _arms_in(message).extend(pb.Arm(**vars(arm)) for arm in self.arms)
+        arms_in(message).extend(pb.Arm(**vars(arm)) for arm in self.arms)
         return message.SerializeToString(deterministic=True)
 
     @classmethod
     def decode(cls, data: bytes) -> Self:
-        _check_range("size in bytes", len(data), 0, limits.MAX_MESSAGE_BYTES)
-        try:
-            message = pb.PriceSheet.FromString(data)
-        except (DecodeError, UnicodeDecodeError) as error:
-            raise SheetError("the sheet is not a PriceSheet message") from error
+        message = parse(data)
         listed = message.HasField("price_list")
         if message.format != (2 if listed or message.price_epsilon else 0):
             raise SheetError(f"the sheet's format {message.format} does not fit its content, or needs a newer SDK")
-        arms = _arms_in(message)
+        arms = arms_in(message)
         if len(arms) < len(message.arms) + len(message.known_sales.arms) + len(message.format_2_arms):
             raise SheetError("the sheet has arms for another format, or for the other kind of sales")
         # Counted first, so that a million empty arms cost nothing to refuse.
@@ -173,7 +160,16 @@ _NESTED = {"features", "arms", "best_prices", "sales", "control_per_million", "p
 _SCALARS = tuple(name for name in Sheet.__dataclass_fields__ if name not in _NESTED)
 
 
-def _arms_in(message: pb.PriceSheet) -> "RepeatedCompositeFieldContainer[pb.Arm]":
+def parse(data: bytes) -> pb.PriceSheet:
+    """The message, with none of its rules checked yet."""
+    _check_range("size in bytes", len(data), 0, limits.MAX_MESSAGE_BYTES)
+    try:
+        return pb.PriceSheet.FromString(data)
+    except (DecodeError, UnicodeDecodeError) as error:
+        raise SheetError("the sheet is not a PriceSheet message") from error
+
+
+def arms_in(message: pb.PriceSheet) -> "RepeatedCompositeFieldContainer[pb.Arm]":
     """Each new meaning moved the arms, so that older clients find none and refuse the sheet."""
     if message.format:
         return message.format_2_arms

@@ -29,6 +29,11 @@ def sign(sheet: bytes, keys: Iterable[Ed25519PrivateKey]) -> pb.SignedSheet:
 
 def verify(signed: pb.SignedSheet, pinned: Collection[bytes] = ()) -> Sheet:
     """The validated sheet, if one of the `pinned` raw keys signed it. With none pinned, any signer will do."""
+    check_signature(signed, pinned)
+    return Sheet.decode(signed.sheet)
+
+
+def check_signature(signed: pb.SignedSheet, pinned: Collection[bytes]) -> None:
     if not 1 <= len(signed.signatures) <= MAX_SIGNATURES:
         raise SheetError(f"the sheet has {len(signed.signatures)} signatures; it must have 1 to {MAX_SIGNATURES}")
     trusted = [entry for entry in signed.signatures if not pinned or entry.public_key in pinned]
@@ -39,5 +44,5 @@ def verify(signed: pb.SignedSheet, pinned: Collection[bytes] = ()) -> Sheet:
             Ed25519PublicKey.from_public_bytes(entry.public_key).verify(entry.signature, _CONTEXT + signed.sheet)
         except (InvalidSignature, ValueError):
             continue
-        return Sheet.decode(signed.sheet)
+        return
     raise SheetError("the sheet's signature does not match its content")
