@@ -50,7 +50,7 @@ class TokenError(RefusedError):
     """The aggregator does not accept the token."""
 
 
-class BadBatchError(RefusedError):
+class BadRequestError(RefusedError):
     """The aggregator will not take this request."""
 
 
@@ -104,6 +104,14 @@ class Transport(ForkAware):
     def record_sale(self, request: pb.RecordSaleRequest, timeout: float, sales_token: str) -> pb.RecordSaleResponse:
         reply: pb.RecordSaleResponse = self._call("RecordSale", request, timeout, _bearer(sales_token))
         return reply
+
+    def counts_money(self, timeout: float, sales_token: str) -> bool:
+        """Whether the aggregator reads amounts, items and refunds' ids. They came in one release with VerifyTicket."""
+        try:
+            self._call("VerifyTicket", pb.VerifyTicketRequest(), timeout, _bearer(sales_token))
+        except RefusedError as error:
+            return not isinstance(error, UnimplementedError)
+        return True
 
     def hang_up(self) -> None:
         """Closes the connections that no call is using. The next call makes a new one."""
@@ -190,7 +198,7 @@ class Transport(ForkAware):
         if code is grpc.StatusCode.UNIMPLEMENTED:
             return UnimplementedError(message)
         if code is grpc.StatusCode.INVALID_ARGUMENT or "larger than max" in details:
-            return BadBatchError(message)
+            return BadRequestError(message)
         if re.search(r"status:? 413\b", details):
             return TooLargeError(message)
         if code in (grpc.StatusCode.UNAUTHENTICATED, grpc.StatusCode.PERMISSION_DENIED):

@@ -5,7 +5,7 @@ import time
 from veilprice._errors import UnavailableError
 from veilprice._log import Warnings
 from veilprice._state.outbox import BATCH_BYTES, Outbox, Queued
-from veilprice._transport import CALL_SECONDS, BadBatchError, TooLargeError, Transport
+from veilprice._transport import CALL_SECONDS, BadRequestError, TooLargeError, Transport
 from veilprice.v1 import aggregator_pb2 as pb
 
 _COUNTERS = {
@@ -42,7 +42,7 @@ class Uploader:
         size, started = sum(queued.report.ByteSize() for queued in batch), time.monotonic()
         try:
             reply = self._transport.submit([queued.report for queued in batch], timeout)
-        except (BadBatchError, TooLargeError) as error:
+        except (BadRequestError, TooLargeError) as error:
             # Halving finds a size that fits, or the one report at fault, instead of retrying without end.
             self._batch_bytes = self._ceiling = size // 2
             if len(batch) == 1:

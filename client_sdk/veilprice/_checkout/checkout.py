@@ -1,33 +1,34 @@
 """The seller's check of a price that was worked out on the customer's side, and the record of its sale."""
 
 import asyncio
+import os
 import re
 import weakref
-from dataclasses import dataclass
+from collections.abc import Callable, Coroutine, Mapping
+from dataclasses import dataclass, field
+from datetime import datetime
 from decimal import Decimal
+from functools import wraps
 from numbers import Integral
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Concatenate, Self
 
 from veilprice import _arguments as arguments
 from veilprice._arguments import Amount, Pem, PublicKeys
-from veilprice._async import _typed_like
-from veilprice._checkout.archive import stands_until
+from veilprice._async import _Arguments, _typed_like
+from veilprice._checkout import events
+from veilprice._checkout.events import Id, Quantity
 from veilprice._checkout.mirror import Mirror
+from veilprice._checkout.saved import SavedSheets
 from veilprice._clock import SystemClock
 from veilprice._errors import ArgumentError, ClosedError, UnavailableError
 from veilprice._log import Warnings
-from veilprice._transport import CALL_SECONDS, TokenError, Transport
+from veilprice._transport import CALL_SECONDS, BadRequestError, TokenError, Transport
 from veilprice.protocol.errors import PriceError
-from veilprice.protocol.limits import MAX_ORDER_LENGTH, MAX_VERSION
-from veilprice.protocol.price_list import to_decimal
+from veilprice.protocol.limits import MAX_VERSION
+from veilprice.protocol.price_list import ItemPrice, Items
 from veilprice.protocol.sheet import Sheet
 from veilprice.protocol.tickets import Ticket
 from veilprice.v1 import aggregator_pb2 as pb
-
-if TYPE_CHECKING:
-    from uuid import UUID
-
-    Order = str | int | UUID
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,8 @@ class VerifiedQuote:
 
     price: Decimal
     currency: str
+    items: Mapping[str, ItemPrice] = field(default=Items(), repr=False, compare=False)
+    """As on the quote. `price` and `currency` are the first item's."""
 
 
 class Checkout:
@@ -54,6 +57,7 @@ class Checkout:
         insecure: bool = False,
         token: str | None = None,
         sales_token: str | None = None,
+        state_dir: str | os.PathLike[str] | None = None,
         clock: SystemClock | None = None,
     ) -> None:
         self._campaign = arguments.text("campaign", campaign)
@@ -62,7 +66,9 @@ class Checkout:
         self._warnings = Warnings(campaign)
         token = sales_token if token is None else token  # The sales token is good for fetching sheets too.
         self._transport = Transport(address, root_certificates=root_certificates, insecure=insecure, token=token)
-        self._mirror = Mirror(self._transport, self._campaign, arguments.public_keys(public_key), self._clock)
+        keys, folder = arguments.public_keys(public_key), arguments.folder(state_dir)
+        saved = SavedSheets(folder, campaign, keys, self._warnings) if folder else None
+        self._mirror = Mirror(self._transport, campaign, keys, self._clock, saved)
         self._clock.watch(self._mirror.catch_up)
         weakref.finalize(self, self._mirror.thread.stop).atexit = False
 
@@ -77,7 +83,7 @@ class Checkout:
             raise PriceError(str(error)) from None
         sheet = self._standing(_version(sheet_version))
         for units in sheet.distinct_prices:
-            if (offered := to_decimal(units, sheet.price_decimals)) == amount and sheet.offers(None, units):
+            if sheet.offers(None, units) and (offered := sheet.items_at(units).first.price) == amount:
                 return offered
         raise PriceError(f"sheet {sheet.version} did not offer this price")
 
@@ -87,20 +93,46 @@ class Checkout:
         # The sale is about to be recorded, by the word of both the customer's client and the seller.
         sheet = self._standing(read.sheet_version, sale_is_known=bool(read.report and self._sales_token))
         read.check(sheet)
-        return VerifiedQuote(to_decimal(read.price, sheet.price_decimals), sheet.currency)
+        items = sheet.items_at(read.price)
+        return VerifiedQuote(items.first.price, items.first.currency, items)
 
-    def record_sale(self, ticket: str | None, *, order: "Order", quantity: float | Decimal = 1) -> bool:
+    def record_sale(
+        self,
+        ticket: str | None,
+        *,
+        order: Id,
+        quantity: Quantity = events.ONE,
+        items: Mapping[str, Quantity] | None = None,
+        amount: Amount | None = None,
+        currency: str | None = None,
+        paid_at: datetime | float | None = None,
+    ) -> bool:
         """True once the sale is durable, repeats included. False if it can never count: no report, forged or too old.
 
-        UnavailableError means that the same call should be made again later.
+        `amount` is the money after discounts, without tax or shipping; by default, the items at the ticket's prices.
+        After ArgumentError nothing was recorded. After UnavailableError, make the same call again later.
         """
-        return self._record(ticket, order, sold=arguments.number("quantity", quantity, 0))
+        return self._record(ticket, events.sale(order, quantity, items, amount, currency, paid_at))
 
-    def record_refund(self, ticket: str | None, *, order: "Order", quantity: float | Decimal | None = None) -> bool:
-        """The same for the whole quantity refunded so far; by default, all of the order. It may precede the sale."""
-        if quantity is None:
-            return self._record(ticket, order, refunded_all=True)
-        return self._record(ticket, order, refunded=arguments.number("quantity", quantity, 0))
+    def record_refund(
+        self,
+        ticket: str | None,
+        *,
+        order: Id,
+        quantity: Quantity | None = None,
+        amount: Amount | None = None,
+        currency: str | None = None,
+        refund: Id | None = None,
+    ) -> bool:
+        """The same for a refund or a lost dispute, which may precede its sale. By default it is all of the order.
+
+        With an id in `refund`, the amount or quantity is that refund's own. Without one it is all refunded so far.
+        """
+        return self._record(ticket, events.refund(order, quantity, amount, currency, refund))
+
+    def cancel_refund(self, ticket: str | None, *, order: Id, refund: Id) -> bool:
+        """The same for a refund that failed, or a dispute that was won. That id never counts again."""
+        return self._record(ticket, events.cancellation(order, refund))
 
     def close(self) -> None:
         self._mirror.thread.stop()
@@ -114,14 +146,13 @@ class Checkout:
 
     def _standing(self, version: int, *, sale_is_known: bool = False) -> Sheet:
         sheet = self._mirror.sheet(version, sale_is_known=sale_is_known)
-        if self._clock.time() >= stands_until(sheet):
+        if self._clock.time() >= sheet.valid_until + sheet.window_seconds:
             raise PriceError(f"sheet {version} has expired; ask for a new quote")
         return sheet
 
-    def _record(self, ticket: str | None, order: object, **event: Any) -> bool:
+    def _record(self, ticket: str | None, request: pb.RecordSaleRequest) -> bool:
         if self._mirror.thread.stopped:
             raise ClosedError("the checkout is closed")
-        order = _order(order)
         try:
             if ticket is None or Ticket.decode(ticket, self._campaign).report is None:
                 return False
@@ -129,17 +160,43 @@ class Checkout:
             return False
         if self._sales_token is None:
             raise ArgumentError("recording a sale needs Checkout(sales_token=...), the daemon's server.sales_token")
-        request = pb.RecordSaleRequest(campaign=self._campaign, ticket=ticket, order=order, **event)
+        request.campaign, request.ticket = self._campaign, ticket
         try:
-            receipt = self._transport.record_sale(request, CALL_SECONDS, self._sales_token).receipt
+            receipt = self._send(request, self._sales_token)
         except TokenError:
             raise ArgumentError("the aggregator refused sales_token; it must be its server.sales_token") from None
+        except BadRequestError as error:
+            raise ArgumentError(f"nothing was recorded, since {error}") from None
         if receipt.fate in (pb.FATE_INVALID, pb.FATE_EXPIRED):
             self._warnings.warn(f"a sale or refund does not count: {receipt.reason[:200]!r}")
             return False
         if receipt.fate not in (pb.FATE_COUNTED, pb.FATE_DUPLICATE):
             raise UnavailableError("the aggregator has not stored the sale yet; record it again later")
         return True
+
+    def _send(self, request: pb.RecordSaleRequest, token: str) -> pb.Receipt:
+        """An earlier aggregator skips the fields for money. It would misread some events, and refuses others."""
+        transport = self._transport
+        if not events.misread_without_money(request) or transport.counts_money(CALL_SECONDS, token):
+            receipt = transport.record_sale(request, CALL_SECONDS, token).receipt
+            refused = receipt.fate == pb.FATE_INVALID and events.refused_without_money(request)
+            if not refused or transport.counts_money(CALL_SECONDS, token):
+                return receipt
+        advice = f"the aggregator at {transport.address} is of a release that counts no money; upgrade it"
+        if (by_quantity := events.by_quantity(request)) is None:
+            raise UnavailableError(f"this was not recorded, since {advice}")
+        self._warnings.warn(f"a sale counts by its quantity alone, since {advice}")
+        return transport.record_sale(by_quantity, CALL_SECONDS, token).receipt
+
+
+def _in_a_thread(
+    method: Callable[Concatenate[Checkout, _Arguments], bool],
+) -> Callable[Concatenate["AsyncCheckout", _Arguments], Coroutine[Any, Any, bool]]:
+    @wraps(method)
+    async def awaited(self: "AsyncCheckout", /, *given: _Arguments.args, **named: _Arguments.kwargs) -> bool:
+        return await asyncio.to_thread(method, self._checkout, *given, **named)
+
+    return awaited
 
 
 class AsyncCheckout:
@@ -155,13 +212,9 @@ class AsyncCheckout:
     async def verify_ticket(self, ticket: str | None) -> VerifiedQuote:
         return await asyncio.to_thread(self._checkout.verify_ticket, ticket)
 
-    async def record_sale(self, ticket: str | None, *, order: "Order", quantity: float | Decimal = 1) -> bool:
-        return await asyncio.to_thread(self._checkout.record_sale, ticket, order=order, quantity=quantity)
-
-    async def record_refund(
-        self, ticket: str | None, *, order: "Order", quantity: float | Decimal | None = None
-    ) -> bool:
-        return await asyncio.to_thread(self._checkout.record_refund, ticket, order=order, quantity=quantity)
+    record_sale = _in_a_thread(Checkout.record_sale)
+    record_refund = _in_a_thread(Checkout.record_refund)
+    cancel_refund = _in_a_thread(Checkout.cancel_refund)
 
     async def close(self) -> None:
         await asyncio.to_thread(self._checkout.close)
@@ -184,16 +237,3 @@ def _version(value: object) -> int:
     if not isinstance(value, Integral) or isinstance(value, bool) or not 1 <= int(value) <= MAX_VERSION:
         raise PriceError("the sheet version must be the whole number in the quote's sheet_version")
     return int(value)
-
-
-def _order(value: object) -> str:
-    """42 and "42" are one order."""
-    from uuid import UUID  # Slow to import, and only a back end that records sales needs it.
-
-    text = str(value) if isinstance(value, str | Integral | UUID) and not isinstance(value, bool) else ""
-    if not (text.isprintable() and 1 <= len(text) <= MAX_ORDER_LENGTH):
-        raise ArgumentError(
-            f"order must be an integer, a UUID or printable text of 1 to {MAX_ORDER_LENGTH:,} characters, "
-            f"not {repr(value)[:40]}"
-        )
-    return text

@@ -2,6 +2,7 @@
 
 from veilprice.testing._aggregator import Aggregator
 from veilprice.testing._clock import Clock
-from veilprice.testing._service import Report, Sale
+from veilprice.testing._orders import Sale
+from veilprice.testing._service import Report
 
 __all__ = ["Aggregator", "Clock", "Report", "Sale"]
