@@ -83,7 +83,7 @@ def set_mode(
             raise AggregatorError(f"campaign {name!r} is retired, which is final; add a campaign with a new name")
         if mode == "running" and record.mode == "paused" and (loss := _loss(store, record)):
             raise AggregatorError(
-                f"campaign {name!r} would pause again at once. {loss} Raise its phase to measure afresh, or its "
+                f"campaign {name!r} would pause again at once: {loss}. Raise its phase to measure afresh, or its "
                 "stop_loss_percent; then reload and resume"
             )
         safe_price = None if mode == "running" or learned else _safe_price(record, price)
