@@ -27,6 +27,9 @@ class Metrics(Collector):
         self._calls: collections.Counter[tuple[str, str]] = collections.Counter()
         self._reports: collections.Counter[tuple[str, str]] = collections.Counter()
         self._sales: collections.Counter[tuple[str, str]] = collections.Counter()
+        self.stripe_events = Counter(
+            "veilprice_stripe_events", "Signed events, by what became of them.", ["outcome"], registry=registry
+        )
         self.heads: Mapping[str, Head] = {}
         self.sheet_ends: Callable[[], Mapping[str, int]] = dict
         self._commit_seconds = Histogram("veilprice_commit_seconds", "Time of one group commit.", registry=registry)

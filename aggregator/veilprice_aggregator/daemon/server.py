@@ -93,7 +93,7 @@ class _Daemon:
         calls = setup.settings.server.limits.calls
         max_waiting = math.ceil(COMMIT_SHARE * calls)
         self._committer = Committer(self._intake, metrics, self._publisher.reports_arrived, max_waiting)
-        self._service = Service(setup.access, self._committer, self._publisher, metrics, calls)
+        self._service = Service(store, setup.access, self._committer, self._publisher, metrics, calls)
         self._trouble: str | None = None
         metrics.queue_bytes.set_function(lambda: self._committer.queued_bytes)
         metrics.can_commit.set_function(lambda: self._trouble is None)
@@ -101,7 +101,8 @@ class _Daemon:
 
     def run(self, say: Callable[[str], None]) -> None:
         maintenance, stop = Maintenance(self._store, self._metrics), threading.Event()
-        chores = self._publisher.run, maintenance.keep_saving_traffic, maintenance.keep_pruning, self._keep_reloading
+        chores = [self._publisher.run, self._keep_reloading, self._service.notes.keep_saving]
+        chores += [maintenance.keep_saving_traffic, maintenance.keep_pruning]
         with (
             _status_server(self._path, self._setup.settings.server.status_listen, self._store, self._metrics) as status,
             ThreadPoolExecutor(len(chores) + 2, "chore") as threads,

@@ -134,6 +134,15 @@ class Web(Table):
     origins: Annotated[tuple[Annotated[str, AfterValidator(_origin)], ...], BeforeValidator(_listed)] = ()
 
 
+class Stripe(Table):
+    """Stripe's webhooks. Without `mode`, a campaign counts the mode of its first payment."""
+
+    webhook_secret: Sources = Field(min_length=1, repr=False)
+    mode: Literal["live", "test"] | None = None
+
+    _is_table = model_validator(mode="before")(_table)
+
+
 class Server(Table):
     """Where the daemon listens and keeps its data, and who may call it."""
 
@@ -145,6 +154,7 @@ class Server(Table):
     apps: Annotated[dict[str, App], BeforeValidator(_table)] = Field(default_factory=dict)
     sales_token: Sources = Field(default=(), repr=False)
     web: Web | None = None
+    stripe: Stripe | None = None
     limits: Limits = Limits()
     log_level: Literal["debug", "info", "warning", "error"] = "info"
 
@@ -154,6 +164,12 @@ class Server(Table):
     def _remember_folders(self, info: ValidationInfo) -> "Server":
         if info.context:
             self._folders = info.context["folders"]
+        return self
+
+    @model_validator(mode="after")
+    def _check_stripe(self) -> "Server":
+        if self.stripe and not self.web:
+            raise ValueError('stripe needs the web listener, which takes its webhooks. Add web = { listen = "…" }')
         return self
 
     def _locate(self, name: str) -> Path:

@@ -62,6 +62,8 @@ class Access:
         self._shared = Allowance(server.limits)
         self._seller = Allowance(server.limits)  # Its own, so that the public cannot crowd sales out.
         self.origins = frozenset(server.web.origins if server.web else ())
+        self.stripe_secrets = list(_read_stripe_secrets(server))
+        self.stripe_mode = server.stripe.mode if server.stripe else None
         self.queue_bytes = int(server.limits.queue_megabytes * 2**20)
         # Looked up by hash, so the time of a look-up says nothing about a token.
         self._sellers = set(_read_tokens(server, "sales_token", server.sales_token))
@@ -93,6 +95,17 @@ def _read_tokens(server: Server, key: str, sources: Iterable[str]) -> Iterator[b
         if not re.fullmatch(rf"[!-~]{{{MIN_TOKEN_LENGTH},}}", token):
             raise SettingsError(f"server.{key}: must be {MIN_TOKEN_LENGTH} or more ASCII characters, no spaces")
         yield _fingerprint(token)
+
+
+def _read_stripe_secrets(server: Server) -> Iterator[bytes]:
+    for source in server.stripe.webhook_secret if server.stripe else ():
+        secret = server.read_text("stripe.webhook_secret", source)
+        if not re.fullmatch(r"[!-~]+", secret) or re.match("[spr]k_(test|live)_", secret):
+            raise SettingsError(
+                "server.stripe.webhook_secret: must be the endpoint's signing secret, which starts with whsec_ "
+                "and has no spaces, and not an API key"
+            )
+        yield secret.encode()
 
 
 def _bearer(authorization: str) -> bytes:

@@ -1,27 +1,45 @@
-"""Connect's unary calls (connectrpc.com/docs/protocol), as the web listener's request handler."""
+"""The web listener's request handler: Connect's unary calls (connectrpc.com/docs/protocol), and Stripe's webhooks."""
 
 import asyncio
 import base64
+import gzip
 import json
 import math
+import re
 from collections.abc import Awaitable, Callable
 from concurrent.futures import Executor
+from functools import partial
 from http import HTTPStatus
 
 from aiohttp.web import BaseRequest, Response
 from google.protobuf import json_format
+from google.protobuf.message import Message
 from grpc import StatusCode
 
+from veilprice.v1 import aggregator_pb2 as pb
 from veilprice_aggregator.daemon.api.access import Allowance
 from veilprice_aggregator.daemon.api.refusals import Cause, RefusedError
-from veilprice_aggregator.daemon.api.service import GET, METHODS, NAME, NO_METHOD, Service
+from veilprice_aggregator.daemon.api.service import (
+    GET,
+    METHODS,
+    NAME,
+    NO_METHOD,
+    SHEET_METHODS,
+    STRIPE,
+    VERIFY,
+    Service,
+)
 
 SHEET_CACHE_SECONDS = 10
 PREFLIGHT_CACHE_SECONDS = 7200
 MAX_REPORTS = 5000
 """About what a body holds of valid ones. A body of empty ones would cost ten times as much to answer."""
+GZIP_BYTES = 1024
+"""A smaller reply fits one packet as it is."""
+CONVERTED_BYTES = 2 * 1024 * 1024
 
-_PATHS = {f"/{NAME}/{method}": method for method in METHODS}
+_ReadBody = Callable[[BaseRequest], Awaitable[bytes]]
+_PATHS = {f"/{NAME}/{method}": method for method in METHODS} | {"/webhooks/stripe": STRIPE}
 _ENCODINGS = {"application/proto": "proto", "application/json": "json"}
 _HEADERS = {"Server": "Veilprice", "X-Content-Type-Options": "nosniff", "Cache-Control": "no-store", "Vary": "Origin"}
 _PREFLIGHT = {
@@ -29,6 +47,23 @@ _PREFLIGHT = {
     "Access-Control-Allow-Headers": "Authorization, Content-Type, Connect-Protocol-Version, Connect-Timeout-Ms, "
     "X-User-Agent",
     "Access-Control-Max-Age": str(PREFLIGHT_CACHE_SECONDS),
+}
+_FRONT_PAGE = b"""<!doctype html>
+<html lang="en">
+<meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<meta name="color-scheme" content="light dark">
+<title>Veilprice is running</title>
+<body style="font: 1.1rem/1.5 system-ui, sans-serif; max-width: 34rem; margin: 15vh auto; padding: 0 1rem">
+<h1>Veilprice is running</h1>
+<p>It works: this browser can reach the server that your shop's pages get their prices from.
+You can close this tab and open your shop.</p>
+<p>If the shop still shows its fallback price, run <code>veilprice status</code> on your settings file.
+It names any site that is missing from <code>server.web.origins</code>.</p>
+"""
+_FRONT_PAGE_HEADERS = {
+    "Content-Type": "text/html; charset=utf-8",
+    "Content-Security-Policy": "default-src 'none'; style-src 'unsafe-inline'",
 }
 _STATUSES = {
     StatusCode.INVALID_ARGUMENT: HTTPStatus.BAD_REQUEST,
@@ -53,30 +88,40 @@ class HttpRefusedError(RefusedError):
 class Connect:
     def __init__(self, service: Service, threads: Executor) -> None:
         self._service, self._threads = service, threads
+        self._gzipped = _Conversions(partial(gzip.compress, compresslevel=6, mtime=0))
+        self._as_json = {method: _Conversions(partial(_to_json, reply)) for method, (_, reply) in METHODS.items()}
 
-    async def respond(self, request: BaseRequest, read_body: Callable[[BaseRequest], Awaitable[bytes]]) -> Response:
+    async def respond(self, request: BaseRequest, read_body: _ReadBody) -> Response:
         method, headers = _PATHS.get(request.path, NO_METHOD), _HEADERS.copy()
         try:
             # Refused, and not merely left without the header, since a POST with no preflight would count anyway.
             if (origin := request.headers.get("Origin")) is not None:
-                if origin not in self._service.access.origins:
-                    raise RefusedError(Cause.WRONG_ORIGIN, "the page's origin is not in server.web.origins")
+                self._service.admit_origin(origin)
                 headers |= {"Access-Control-Allow-Origin": origin, "Access-Control-Expose-Headers": "Retry-After"}
-            _check_route(method, request.method)
+            if request.path == "/" and request.method in ("GET", "HEAD"):
+                return Response(body=_FRONT_PAGE, headers=headers | _FRONT_PAGE_HEADERS)
+            self._check_route(method, request.method)
             if request.method == "OPTIONS":
                 return Response(status=HTTPStatus.NO_CONTENT, headers=headers | _PREFLIGHT)
-            encoding = _encoding(request)
-            allowance = self._service.admit(method, request.headers.get("Authorization", ""))
-            body = await read_body(request)
-            data = _query_message(request) if request.method == "GET" else body
-            work = self._answer_json if encoding == "json" else self._answer
-            reply = await asyncio.get_running_loop().run_in_executor(self._threads, work, method, data, allowance)
+            if method == STRIPE:
+                encoding, reply = "json", await self._take_webhook(request, await read_body(request))
+            else:
+                encoding = _encoding(request)
+                allowance = self._service.admit(method, request.headers.get("Authorization", ""))
+                body = await read_body(request)
+                data = _query_message(request) if request.method == "GET" else body
+                reply = await self._call(method, encoding, data, allowance)
         except RefusedError as refusal:
             return self.refuse(refusal, method, headers)
         # A cache would give the sheet to callers without a token. There is no ETag, which a browser would send back.
         if request.method == "GET" and self._service.access.open_to_all:
             headers["Cache-Control"] = f"public, max-age={SHEET_CACHE_SECONDS}"
         headers["Content-Type"] = f"application/{encoding}"
+        if method in SHEET_METHODS and len(reply) >= GZIP_BYTES:
+            headers["Vary"] += ", Accept-Encoding"
+            if _accepts_gzip(request.headers.get("Accept-Encoding", "")):
+                headers["Content-Encoding"] = "gzip"
+                reply = self._gzipped.get(reply) or await self._on_thread(self._gzipped.make, reply)
         return Response(body=reply, headers=headers)
 
     def refuse(self, refusal: RefusedError, method: str = NO_METHOD, headers: dict[str, str] = _HEADERS) -> Response:
@@ -85,6 +130,8 @@ class Connect:
         if isinstance(refusal, HttpRefusedError):
             status = refusal.status
             headers |= refusal.headers
+        elif method == STRIPE and refusal.retry_after_ms:  # To Stripe's users, a 4xx says that a retry cannot help.
+            status = HTTPStatus.SERVICE_UNAVAILABLE
         else:
             status = _STATUSES[refusal.cause.code]
         if refusal.retry_after_ms:
@@ -93,11 +140,37 @@ class Connect:
         error = {"code": refusal.cause.code.name.lower(), "message": str(refusal)}
         return Response(status=status, body=json.dumps(error).encode(), headers=headers)
 
-    def _answer(self, method: str, data: bytes, allowance: Allowance) -> bytes:
-        return self._service.answer(method, data, allowance, MAX_REPORTS)
+    def _check_route(self, method: str, verb: str) -> None:
+        if method == NO_METHOD:
+            text = f"there is no such call; the paths are /{NAME}/ and then one of {', '.join(METHODS)}"
+            raise HttpRefusedError(Cause.UNSUPPORTED, text, HTTPStatus.NOT_FOUND)
+        if method == STRIPE and not self._service.access.stripe_secrets:
+            text = "this daemon takes no webhooks; set server.stripe.webhook_secret"
+            raise HttpRefusedError(Cause.UNSUPPORTED, text, HTTPStatus.NOT_FOUND)
+        verbs = ("GET", "POST", "OPTIONS") if method == GET else ("POST", "OPTIONS")
+        if verb not in verbs:
+            text = f"{method} takes {', '.join(verbs)}"
+            raise HttpRefusedError(Cause.UNSUPPORTED, text, HTTPStatus.METHOD_NOT_ALLOWED, Allow=", ".join(verbs))
+
+    def _take_webhook(self, request: BaseRequest, body: bytes) -> Awaitable[bytes]:
+        self._service.admit_webhook(request.headers.get("Stripe-Signature", ""), body)
+        return self._on_thread(self._service.answer_webhook, body)
+
+    async def _call(self, method: str, encoding: str, data: bytes, allowance: Allowance) -> bytes:
+        if encoding == "proto":
+            return await self._answer(method, data, allowance)
+        if method != VERIFY or (fields := _ticket_fields(data)) is None:
+            return await self._on_thread(self._answer_json, method, data, allowance)
+        reply = await self._answer(method, fields, allowance)
+        return self._as_json[method].get(reply) or await self._on_thread(self._as_json[method].make, reply)
+
+    async def _answer(self, method: str, data: bytes, allowance: Allowance) -> bytes:
+        if method == VERIFY and (reply := self._service.verify_at_once(data)):  # A thread would cost as much again.
+            return reply
+        return await self._on_thread(self._service.answer, method, data, allowance, MAX_REPORTS)
 
     def _answer_json(self, method: str, text: bytes, allowance: Allowance) -> bytes:
-        request, response = METHODS[method]
+        request = METHODS[method][0]
         if text.count(b"{") > MAX_REPORTS + 1:  # Ahead of the parser, which is the slow part.
             raise RefusedError(Cause.MALFORMED, f"the message is over the limit of {MAX_REPORTS:,} reports or objects")
         try:
@@ -106,18 +179,46 @@ class Connect:
             data = json_format.Parse(text, request(), ignore_unknown_fields=True).SerializeToString()
         except (json_format.ParseError, ValueError) as error:
             raise RefusedError(Cause.MALFORMED, f"not a {request.__name__} in JSON: {str(error)[:200]}") from None
-        reply = response.FromString(self._answer(method, data, allowance))
-        return json_format.MessageToJson(reply, indent=None).encode()
+        reply, as_json = self._service.answer(method, data, allowance, MAX_REPORTS), self._as_json[method]
+        return as_json.get(reply) or as_json.make(reply)
+
+    def _on_thread(self, work: Callable[..., bytes], *arguments: object) -> Awaitable[bytes]:
+        return asyncio.get_running_loop().run_in_executor(self._threads, work, *arguments)
 
 
-def _check_route(method: str, verb: str) -> None:
-    if method == NO_METHOD:
-        text = f"there is no such call; the paths are /{NAME}/ and then one of {', '.join(METHODS)}"
-        raise HttpRefusedError(Cause.UNSUPPORTED, text, HTTPStatus.NOT_FOUND)
-    verbs = ("GET", "POST", "OPTIONS") if method == GET else ("POST", "OPTIONS")
-    if verb not in verbs:
-        text = f"{method} takes {', '.join(verbs)}"
-        raise HttpRefusedError(Cause.UNSUPPORTED, text, HTTPStatus.METHOD_NOT_ALLOWED, Allow=", ".join(verbs))
+class _Conversions:
+    """Replies in another form. Few differ, and a large one costs far more to convert than to send."""
+
+    def __init__(self, convert: Callable[[bytes], bytes]) -> None:
+        self._convert, self._bytes = convert, 0
+        self._made: dict[bytes, bytes] = {}
+
+    def get(self, reply: bytes) -> bytes | None:
+        return self._made.get(reply)
+
+    def make(self, reply: bytes) -> bytes:
+        if self._bytes > CONVERTED_BYTES:
+            self._made, self._bytes = {}, 0
+        converted = self._made[reply] = self._convert(reply)
+        self._bytes += len(reply) + len(converted) + 200
+        return converted
+
+
+def _to_json(kind: type[Message], reply: bytes) -> bytes:
+    return json_format.MessageToJson(kind.FromString(reply), indent=None).encode()
+
+
+def _ticket_fields(text: bytes) -> bytes | None:
+    """The usual VerifyTicketRequest, read without protobuf's slow reader of JSON. None leaves it to that reader."""
+    try:
+        fields = json.loads(text) if len(text) < 1024 else {}
+        return pb.VerifyTicketRequest(campaign=fields["campaign"], ticket=fields["ticket"]).SerializeToString()
+    except (ValueError, TypeError, KeyError, RecursionError):
+        return None
+
+
+def _accepts_gzip(header: str) -> bool:
+    return any(re.fullmatch(r"gzip(;q=(?!0\.?0*$).*)?", entry) for entry in header.lower().replace(" ", "").split(","))
 
 
 def _encoding(request: BaseRequest) -> str:
@@ -131,7 +232,7 @@ def _encoding(request: BaseRequest) -> str:
         raise HttpRefusedError(Cause.UNSUPPORTED, text, HTTPStatus.UNSUPPORTED_MEDIA_TYPE, **accepted)
     compression = request.query.get("compression") if request.method == "GET" else headers.get("Content-Encoding")
     if compression not in (None, "", "identity"):
-        raise RefusedError(Cause.UNSUPPORTED, "compression is not supported; the only encoding is identity")
+        raise RefusedError(Cause.UNSUPPORTED, "a request may not be compressed; its only encoding is identity")
     if headers.get("Connect-Protocol-Version", "1") != "1":
         raise RefusedError(Cause.MALFORMED, "Connect-Protocol-Version must be 1")
     return encoding

@@ -12,7 +12,7 @@ from grpc_reflection.v1alpha import reflection, reflection_pb2
 
 from veilprice.protocol.limits import MAX_MESSAGE_BYTES
 from veilprice_aggregator.daemon.api.refusals import Cause, RefusedError
-from veilprice_aggregator.daemon.api.service import METHODS, NAME, Service
+from veilprice_aggregator.daemon.api.service import METHODS, NAME, SHEET_METHODS, Service
 from veilprice_aggregator.daemon.api.waiting import Waits
 from veilprice_aggregator.daemon.keys import Certificate
 from veilprice_aggregator.errors import AggregatorError
@@ -24,6 +24,8 @@ MAX_ARRIVING, ARRIVAL_SECONDS = 256, 30
 MAX_STREAMS = 128
 """Health watches and reflection, which last as long as their callers like."""
 CALLS_PER_CONNECTION = 128
+GZIP_BYTES = 16 * 1024
+"""gRPC compresses a reply anew for each call, so only large ones are worth it."""
 
 _Context = grpc.ServicerContext
 _Health = health_pb2.HealthCheckResponse
@@ -123,7 +125,10 @@ class GrpcListener:
             try:
                 authorization = dict(context.invocation_metadata() or ()).get("authorization", "")
                 allowance = service.admit(name, str(authorization))
-                return service.answer(name, self._receive(messages, context), allowance)
+                reply = service.answer(name, self._receive(messages, context), allowance)
+                if len(reply) >= GZIP_BYTES and name in SHEET_METHODS:
+                    context.set_compression(grpc.Compression.Gzip)
+                return reply
             except RefusedError as refusal:
                 service.refused(name, refusal.cause)
                 if refusal.retry_after_ms:

@@ -19,6 +19,7 @@ class Cause(Enum):
     TOO_SLOW = "too_slow", StatusCode.DEADLINE_EXCEEDED
     UNSUPPORTED = "unsupported", StatusCode.UNIMPLEMENTED
     UNAUTHENTICATED = "unauthenticated", StatusCode.UNAUTHENTICATED
+    BAD_SIGNATURE = "bad_signature", StatusCode.INVALID_ARGUMENT
     WRONG_ORIGIN = "wrong_origin", StatusCode.PERMISSION_DENIED
     NOT_FOUND = "not_found", StatusCode.NOT_FOUND
     RATE_LIMITED = "rate_limited", StatusCode.RESOURCE_EXHAUSTED

@@ -1,11 +1,12 @@
 """The calls, whatever carries them. They take and return bytes, so that a cached sheet is not encoded again."""
 
+import re
 import threading
 import time
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import TypeVar
+from typing import NoReturn, TypeVar
 
 from google.protobuf.message import DecodeError, Message
 
@@ -15,12 +16,16 @@ from veilprice_aggregator.daemon.api.refusals import BUSY_SECONDS, OUTAGE_SECOND
 from veilprice_aggregator.daemon.api.tickets import Verifier
 from veilprice_aggregator.daemon.intake.committer import Committer, DrainingError, QueueFullError
 from veilprice_aggregator.daemon.metrics import Metrics
+from veilprice_aggregator.daemon.notes import DAEMON, Notes
 from veilprice_aggregator.daemon.publisher import Publisher, Served
+from veilprice_aggregator.daemon.stripe import signatures
+from veilprice_aggregator.daemon.stripe.webhooks import Webhooks
 from veilprice_aggregator.errors import StoreError
+from veilprice_aggregator.store import Store
 
 NAME = "veilprice.v1.Aggregator"
 GET, LIST, SUBMIT, RECORD = "GetPriceSheet", "ListPriceSheets", "SubmitReports", "RecordSale"
-VERIFY = "VerifyTicket"
+VERIFY, STRIPE = "VerifyTicket", "StripeWebhook"
 METHODS: dict[str, tuple[type[Message], type[Message]]] = {
     GET: (pb.GetPriceSheetRequest, pb.GetPriceSheetResponse),
     LIST: (pb.ListPriceSheetsRequest, pb.ListPriceSheetsResponse),
@@ -28,14 +33,19 @@ METHODS: dict[str, tuple[type[Message], type[Message]]] = {
     RECORD: (pb.RecordSaleRequest, pb.RecordSaleResponse),
     VERIFY: (pb.VerifyTicketRequest, pb.VerifyTicketResponse),
 }
+SHEET_METHODS = {GET, LIST}
+"""Their replies are public, and are compressed if large. The size of any other could tell what it holds."""
 SELLERS_ONLY = {RECORD: "recording a sale", VERIFY: "verifying a ticket"}
 NO_METHOD = "none"
 """In metrics, stands for every request that names no call."""
 MAX_REPORTS = 120_000
 """More than a message can hold of the smallest valid reports. Empty ones could number millions."""
 REPORT_OVERHEAD_BYTES = 40
+MAX_REQUEST_BYTES = 1024 * 1024
+"""For all but a batch of reports. It holds a sale of every item of the longest list."""
 MAX_LOOKUPS = 32
 
+_SITE = re.compile(r"https?://[a-z0-9_.:\[\]-]{1,260}")
 _Request = TypeVar("_Request", bound=Message)
 _Reply = TypeVar("_Reply")
 
@@ -47,14 +57,49 @@ class Service:
     """
 
     def __init__(
-        self, access: Access, committer: Committer, publisher: Publisher, metrics: Metrics, max_calls: int
+        self, store: Store, access: Access, committer: Committer, publisher: Publisher, metrics: Metrics, max_calls: int
     ) -> None:
+        self.notes = Notes(store, metrics)
         self.access = access
         self._committer, self._publisher, self._metrics = committer, publisher, metrics
         self._free_slots = deque([None] * max_calls)  # Safe between threads, and far cheaper than a Semaphore.
         self._lookups = threading.Semaphore(MAX_LOOKUPS)
-        self._verifier = Verifier(self._older)
-        metrics.expect_calls([*METHODS, NO_METHOD], [cause.label for cause in Cause])
+        self._verifier = Verifier()
+        self._webhooks = Webhooks(store, committer, metrics, self.notes)
+        self._handlers = {
+            GET: self._get_price_sheet,
+            LIST: self._list_price_sheets,
+            RECORD: self._record_sale,
+            VERIFY: self._verify_ticket,
+        }
+        metrics.expect_calls([*METHODS, STRIPE, NO_METHOD], [cause.label for cause in Cause])
+
+    @property
+    def access(self) -> Access:
+        return self._access
+
+    @access.setter
+    def access(self, access: Access) -> None:
+        self._access, self._signature_seen = access, False
+        self.notes.clear("origin_refused", lambda origin: origin in access.origins)
+
+    def admit_origin(self, origin: str) -> None:
+        if origin in self.access.origins:
+            return
+        if _SITE.fullmatch(origin):  # Anything else could name a device, as a browser extension's origin does.
+            self.notes.add(DAEMON, "origin_refused", origin)
+        raise RefusedError(Cause.WRONG_ORIGIN, "the page's origin is not in server.web.origins")
+
+    def admit_webhook(self, signature: str, body: bytes) -> None:
+        try:
+            signatures.check(signature, body, self.access.stripe_secrets, time.time())
+        except signatures.SignatureError as error:
+            if signature:  # A scanner sends none.
+                self.notes.add(DAEMON, "stripe_signature", f"A webhook was refused, since {error}.")
+            raise RefusedError(Cause.BAD_SIGNATURE, f"the webhook was refused, since {error}") from None
+        if not self._signature_seen:  # The first since the settings were read, which may have mended the secret.
+            self._signature_seen = True
+            self.notes.clear("stripe_signature")
 
     def admit(self, method: str, authorization: str) -> Allowance:
         access = self.access
@@ -71,25 +116,43 @@ class Service:
         return allowance
 
     def answer(self, method: str, data: bytes, allowance: Allowance, max_reports: int = MAX_REPORTS) -> bytes:
-        """It may wait for the store. Only here, with its whole message in, does a call count as in hand."""
+        """It may wait for the store."""
+        if method == SUBMIT:
+            return self._in_hand(method, self._submit_reports, data, allowance, max_reports)
+        if len(data) > MAX_REQUEST_BYTES:
+            raise RefusedError(Cause.TOO_LARGE, f"the message is over the limit of {MAX_REQUEST_BYTES:,} bytes")
+        return self._in_hand(method, self._handlers[method], data)
+
+    def answer_webhook(self, body: bytes) -> bytes:
+        """It may wait for the store."""
+        return self._in_hand(STRIPE, self._receive_event, body)
+
+    def verify_at_once(self, data: bytes) -> bytes | None:
+        """The reply to VerifyTicket, or None if that needs the store."""
+        request = _parse(pb.VerifyTicketRequest, data)
+        try:
+            reply = self._verifier.verify(request, self._newest(request.campaign), _not_now)
+        except BlockingIOError:
+            return None
+        self._metrics.called(VERIFY, "ok")
+        return reply
+
+    def _in_hand(self, method: str, handler: Callable[..., bytes], *arguments: object) -> bytes:
+        """Only here, with its whole message in, does a call take one of `limits.calls`."""
         try:
             self._free_slots.pop()
         except IndexError:
             raise RefusedError(Cause.OVERLOADED, "over the limit of server.limits.calls", BUSY_SECONDS) from None
         try:
-            if method == SUBMIT:
-                reply = self._submit_reports(data, allowance, max_reports)
-            elif method == RECORD:
-                reply = self._record_sale(data)
-            elif method == VERIFY:
-                reply = self._verify_ticket(data)
-            else:
-                reply = self._get_price_sheet(data) if method == GET else self._list_price_sheets(data)
+            reply = handler(*arguments)
         except DrainingError:
             raise RefusedError(Cause.DRAINING, "this replica is stopping", BUSY_SECONDS) from None
         except QueueFullError as limit:
             text = f"the queue of reports is at its limit ({limit})"
             raise RefusedError(Cause.OVERLOADED, text, BUSY_SECONDS) from None
+        except StoreError as error:
+            self._metrics.failed("read", error)
+            raise RefusedError(Cause.UNAVAILABLE, "the store is down", OUTAGE_SECONDS) from None
         finally:
             self._free_slots.append(None)
         self._metrics.called(method, "unchanged" if method == GET and not reply else "ok")
@@ -125,7 +188,7 @@ class Service:
 
     def _verify_ticket(self, data: bytes) -> bytes:
         request = _parse(pb.VerifyTicketRequest, data)
-        return self._verifier.verify(request, self._newest(request.campaign))
+        return self._verifier.verify(request, self._newest(request.campaign), self._older)
 
     def _older(self, name: str, version: int) -> Served | None:
         with self._reading():
@@ -143,9 +206,6 @@ class Service:
             raise RefusedError(Cause.OVERLOADED, text, BUSY_SECONDS)
         try:
             yield
-        except StoreError as error:
-            self._metrics.failed("read", error)
-            raise RefusedError(Cause.UNAVAILABLE, "the store is down", OUTAGE_SECONDS) from None
         finally:
             self._lookups.release()
 
@@ -166,6 +226,15 @@ class Service:
         if outcome.mistake:
             raise RefusedError(Cause.MALFORMED, outcome.reason)
         return pb.RecordSaleResponse(receipt=pb.Receipt(fate=outcome.fate, reason=outcome.reason)).SerializeToString()
+
+    def _receive_event(self, body: bytes) -> bytes:
+        result = _stored(self._webhooks.receive(body, self.access.stripe_mode, self.access.queue_bytes), "event")
+        self._metrics.stripe_events.labels(result).inc()
+        return b'{"result": "%b"}' % result.encode()
+
+
+def _not_now(_name: str, _version: int) -> NoReturn:
+    raise BlockingIOError
 
 
 def _parse(kind: type[_Request], data: bytes) -> _Request:

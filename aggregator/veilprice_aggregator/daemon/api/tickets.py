@@ -17,6 +17,9 @@ from veilprice_aggregator.daemon.publisher import Served
 CACHED_BYTES = 4 * 1024 * 1024
 """Of sheets and replies as they are on the wire. Decoded, a sheet takes about ten times as much."""
 
+Older = Callable[[str, int], Served | None]
+"""Reads a sheet from the store, by campaign and version."""
+
 
 @dataclass
 class _Entry:
@@ -28,15 +31,14 @@ class _Entry:
 
 
 class Verifier:
-    """Threads may share it. `older` reads a sheet from the store, by campaign and version."""
+    """Threads may share it."""
 
-    def __init__(self, older: Callable[[str, int], Served | None]) -> None:
-        self._older = older
+    def __init__(self) -> None:
         self._entries: OrderedDict[tuple[str, int], _Entry] = OrderedDict()
         self._bytes = 0
         self._lock = threading.Lock()
 
-    def verify(self, request: pb.VerifyTicketRequest, newest: Served) -> bytes:
+    def verify(self, request: pb.VerifyTicketRequest, newest: Served, older: Older) -> bytes:
         """A serialised VerifyTicketResponse. `newest` is the campaign's newest sheet, which says what is revoked."""
         name = request.campaign
         current = self._entries.get((name, newest.version))
@@ -49,7 +51,7 @@ class Verifier:
             ticket = Ticket.decode(request.ticket, name)
             if (version := ticket.sheet_version) < current.sheet.revoked_before:
                 raise PriceError(f"the seller has revoked the prices of sheet {version}")
-            entry = self._entries.get((name, version)) or self._fetch(name, version)
+            entry = self._entries.get((name, version)) or self._fetch(name, version, older)
             if time.time() >= entry.sheet.valid_until + entry.sheet.window_seconds:
                 raise PriceError(f"sheet {version} has expired")
             ticket.check(entry.sheet)
@@ -57,8 +59,8 @@ class Verifier:
             raise RefusedError(Cause.BAD_TICKET, f"{error}; ask for a new quote") from None
         return entry.replies.get(ticket.price) or self._reply(entry, ticket.price)
 
-    def _fetch(self, name: str, version: int) -> _Entry:
-        if (served := self._older(name, version)) is None:
+    def _fetch(self, name: str, version: int, older: Older) -> _Entry:
+        if (served := older(name, version)) is None:
             raise PriceError(f"there is no sheet {version}: it has expired, or was never made")
         return self._add(name, served)
 
