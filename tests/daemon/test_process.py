@@ -25,6 +25,12 @@ process.STOP_SECONDS = 0.1
 with process.Process() as running:
     running.run(lambda: print(flush=True) or threading.Event().wait())
 """
+DYING = """
+import threading
+from veilprice_aggregator.daemon import process
+with process.Process() as running:
+    running.run(lambda: threading.Thread(target=lambda: 1 / 0).start() or running.stopping.wait() and print("drained"))
+"""
 
 
 def starting(stack, path):
@@ -57,6 +63,11 @@ def test_sigterm_ends_a_process_that_is_stuck():
         assert process.wait(60) == 1 and b"nothing acknowledged is lost" in process.stderr.read()
 
 
+def test_the_death_of_any_thread_stops_the_process_with_an_error():
+    result = subprocess.run([sys.executable, "-c", DYING], capture_output=True, text=True, timeout=60)
+    assert (result.returncode, result.stdout) == (1, "drained\n") and "a thread has died" in result.stderr
+
+
 def test_health_and_a_metric_follow_the_store_with_no_traffic(serve):
     daemon = serve()
     request = health_pb2.HealthCheckRequest(service="veilprice.v1.Aggregator")
@@ -66,8 +77,10 @@ def test_health_and_a_metric_follow_the_store_with_no_traffic(serve):
     with stalled_store(daemon):
         assert next(changes).status == states.NOT_SERVING and metric(daemon, "can_commit") == 0
         assert healthy(daemon, "") and daemon.sheet().version == 1
+        assert "locked" in until(lambda: control.trouble(daemon.path))
     assert next(changes).status == states.SERVING and metric(daemon, "can_commit") == 1
     assert [len(daemon.events(text)) for text in ("cannot commit", "can commit again")] == [1, 1]
+    assert control.trouble(daemon.path) is control.trouble(daemon.log_path) is None
 
 
 def test_sigterm_does_not_wait_for_a_stuck_commit_or_acknowledge_it(serve):

@@ -1,6 +1,7 @@
 """The web listener, through plain HTTP clients. tests/web has Chromium and Connect's own client."""
 
 import base64
+import gzip
 import http.client
 import json
 import socket
@@ -13,10 +14,23 @@ import pytest
 from google.protobuf import json_format
 
 from tests.daemon.faults import stalled_store
-from tests.daemon.support import COUNTED, DUPLICATE, TOKEN, Code, edit, known_campaign, metric, refusal, settings, web
+from tests.daemon.support import (
+    COUNTED,
+    DUPLICATE,
+    TOKEN,
+    Code,
+    campaign,
+    edit,
+    known_campaign,
+    metric,
+    refusal,
+    settings,
+    web,
+)
 from tests.daemons import SALES_TOKEN, Daemon, bearer, report, run, status, ticket, until
 from veilprice.v1 import aggregator_pb2 as pb
 from veilprice_aggregator.daemon.api.web_connections import MAX_ARRIVING, MAX_BODY_BYTES
+from veilprice_aggregator.store import open_store
 
 pytestmark = pytest.mark.slow
 
@@ -37,6 +51,11 @@ def daemon(tmp_path_factory):
         entries = [json.loads(line) for line in shared.log().splitlines()]
         assert [entry for entry in entries if entry["level"] == "error"] == []
         assert [entry["message"] for entry in entries if "127.0.0.1" in str(entry)] == ["serving"]
+
+
+def notes(daemon, name=""):
+    with open_store(daemon.path.with_name("veilprice.db")) as store:
+        return store.notes(name)
 
 
 def connection(daemon, roots=None):
@@ -128,6 +147,41 @@ def test_only_listed_origins_pass_a_preflight_or_have_a_report_counted(daemon):
     assert daemon.fates([sent]) == [COUNTED]
 
 
+def test_the_front_page_says_that_it_works(daemon):
+    reply = call(daemon, "/")
+    assert (reply.status, reply.headers.get_content_type()) == (200, "text/html") and b"It works" in reply.body
+    assert call(daemon, "/webhooks/stripe", b"{}").status == 404
+
+
+def test_a_report_counts_though_its_caller_hangs_up_at_once(daemon, stack):
+    before, body = status(daemon.path)["reports"], batch(report(daemon.sheet()))
+    sending(stack, daemon, post_head(len(body)) + body).close()
+    until(lambda: status(daemon.path)["reports"] == before + 1)
+
+
+def test_a_large_sheet_is_compressed_for_those_who_accept_it(serve):
+    daemon = serve(campaign(features="{ x = { min = 0, max = 1, bins = 4096 } }"), web=web())
+    plain = call(daemon)
+    assert pb.GetPriceSheetResponse.FromString(plain.body) == daemon.fetch()
+    for accepted in ("gzip, deflate, br, zstd", "br;q=1.0, GZIP; q=0.5", "gzip"):
+        reply = call(daemon, headers={"Accept-Encoding": accepted})
+        assert gzip.decompress(reply.body) == plain.body and len(reply.body) < len(plain.body) / 5
+        assert (reply.headers["Content-Encoding"], reply.headers["Vary"]) == ("gzip", plain.headers["Vary"])
+    assert plain.headers["Vary"] == "Origin, Accept-Encoding"
+    assert call(daemon, headers={"Accept-Encoding": "br, gzip;q=0.0"}).body == plain.body
+
+
+def test_a_refused_site_is_noted_until_it_is_listed(serve):
+    daemon = serve(web=web(SHOP))
+    for origin in ("http://localhost:3000", "moz-extension://4f1c", "https://<b>", "null"):
+        assert call(daemon, headers={"Origin": origin}).status == 403
+    note = until(lambda: notes(daemon).get("origin_refused"))
+    assert (note.detail, note.count) == ("http://localhost:3000", 1) and "localhost" not in daemon.log()
+    edit(daemon.path, SHOP, note.detail)
+    daemon.reload()
+    until(lambda: not notes(daemon))
+
+
 def test_a_sale_needs_the_sales_token(daemon):
     sale = pb.RecordSaleRequest(campaign="pro-plan", ticket=ticket(daemon.sheet()).encode(), order="1", sold=1)
     for token in ("", TOKEN):
@@ -140,7 +194,7 @@ def test_a_sale_needs_the_sales_token(daemon):
 @pytest.mark.parametrize(
     ("path", "body", "headers", "expected", "text"),
     [
-        ("/", None, {}, (404, "unimplemented"), "no such call"),
+        ("/sheet", None, {}, (404, "unimplemented"), "no such call"),
         (SUBMIT + "?encoding=proto&message=", None, {}, (405, "unimplemented"), "takes POST"),
         (SUBMIT, b"", {}, (415, "unimplemented"), "application/proto"),
         (SUBMIT, b"", {"Content-Type": "application/grpc-web"}, (415, "unimplemented"), "application/proto"),

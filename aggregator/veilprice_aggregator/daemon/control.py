@@ -1,4 +1,4 @@
-"""How `veilprice reload` reaches the daemon, and hears its verdict.
+"""How commands reach the daemon: `reload` to hear its verdict, and `status` to ask whether it can commit.
 
 They meet at one of Linux's abstract sockets, named for the settings file. That needs no writable folder, and leaves
 nothing behind after a crash. Anyone on the machine can reach such a socket, so each side checks the other's user.
@@ -14,6 +14,7 @@ import struct
 import sys
 import threading
 import time
+from collections.abc import Callable
 from concurrent.futures import Future
 from contextlib import suppress
 from pathlib import Path
@@ -33,12 +34,27 @@ def listen(settings: Path, process: Process) -> None:
     if sys.platform != "linux":
         return
     try:
-        listeners = [socket.create_server(name, family=socket.AF_UNIX) for name in _names(settings)]
+        listeners = {
+            answer: [socket.create_server(name, family=socket.AF_UNIX) for name in _names(settings, question)]
+            for question, answer in (("reload", _reloaded), ("trouble", _trouble))
+        }
     except OSError as error:
         text = "`veilprice reload` cannot reach this daemon, perhaps as another has the same settings file; use SIGHUP"
         log.warning(text, extra={"error": error.strerror})
     else:
-        threading.Thread(target=_answer, args=[listeners, process], name="control", daemon=True).start()
+        for answer, sockets in listeners.items():  # A thread for each, since a reload may wait for the store.
+            threading.Thread(target=_serve, args=[sockets, answer, process], name="control", daemon=True).start()
+
+
+def trouble(settings: Path) -> str | None:
+    """Why the daemon that serves this file cannot commit. None if it can, or if none on this machine will say."""
+    for name in _names(settings, "trouble") if sys.platform == "linux" else ():
+        with suppress(OSError, ValueError), socket.socket(socket.AF_UNIX) as daemon:
+            daemon.settimeout(1)
+            daemon.connect(name)
+            if os.geteuid() in (0, _peer_user(daemon)):
+                return str(json.loads(daemon.recv(65_536))["trouble"]) or None
+    return None
 
 
 def reload(settings: Path) -> str:
@@ -61,10 +77,10 @@ def reload(settings: Path) -> str:
     return str(verdict["reloaded"])
 
 
-def _names(settings: Path) -> list[bytes]:
+def _names(settings: Path, question: str) -> list[bytes]:
     """Both as given and with links followed, since a link may be pointed elsewhere while the daemon runs."""
     paths = dict.fromkeys([settings.absolute(), Path(os.path.realpath(settings))])
-    return [b"\0veilprice-reload-1-" + hashlib.sha256(os.fsencode(path)).hexdigest().encode() for path in paths]
+    return [f"\0veilprice-{question}-1-{hashlib.sha256(os.fsencode(path)).hexdigest()}".encode() for path in paths]
 
 
 def _peer_user(connection: socket.socket) -> int:
@@ -75,7 +91,7 @@ def _peer_user(connection: socket.socket) -> int:
 def _connect(settings: Path) -> socket.socket:
     deadline = time.monotonic() + START_SECONDS
     while time.monotonic() < deadline:
-        for name in _names(settings):
+        for name in _names(settings, "reload"):
             connection = socket.socket(socket.AF_UNIX)
             connection.settimeout(START_SECONDS)
             if connection.connect_ex(name) == 0:
@@ -85,12 +101,19 @@ def _connect(settings: Path) -> socket.socket:
     raise AggregatorError(f"no daemon on this machine is serving {settings}; `veilprice serve` starts one")
 
 
-def _answer(listeners: list[socket.socket], process: Process) -> None:
+def _serve(listeners: list[socket.socket], answer: Callable[[Process], dict[str, str]], process: Process) -> None:
     while True:
         listener = select.select(listeners, [], [])[0][0]
         with suppress(OSError), listener.accept()[0] as command:
             if _peer_user(command) in (0, os.geteuid()):
-                verdict: Future[str] = Future()
-                process.reloads.put(verdict)
-                error = verdict.exception()
-                command.sendall(json.dumps({"error": str(error)} if error else {"reloaded": verdict.result()}).encode())
+                command.sendall(json.dumps(answer(process)).encode())
+
+
+def _reloaded(process: Process) -> dict[str, str]:
+    verdict: Future[str] = Future()
+    process.reloads.put(verdict)
+    return {"error": str(error)} if (error := verdict.exception()) else {"reloaded": verdict.result()}
+
+
+def _trouble(process: Process) -> dict[str, str]:
+    return {"trouble": (process.trouble or "")[:1000]}

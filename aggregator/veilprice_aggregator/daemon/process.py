@@ -6,6 +6,7 @@ import queue
 import signal
 import sys
 import threading
+import time
 from collections.abc import Callable
 from concurrent.futures import Future
 from contextlib import suppress
@@ -26,15 +27,22 @@ class Process:
         self.stopping = threading.Event()
         self.reloads: queue.SimpleQueue[Future[str]] = queue.SimpleQueue()
         """Each request is answered with what was reloaded, or with the error."""
+        self.trouble: str | None = None
+        """Why the daemon cannot commit, for commands to ask."""
+        self._crash: BaseException | None = None
         self._signals: queue.SimpleQueue[int | None] = queue.SimpleQueue()  # A handler may interrupt any other lock.
 
     def __enter__(self) -> Self:
         numbers = (getattr(signal, name) for name in ("SIGTERM", "SIGINT", "SIGHUP") if hasattr(signal, name))
         self._handlers = {number: signal.signal(number, lambda n, _: self._signals.put(n)) for number in numbers}
+        self._excepthook, threading.excepthook = threading.excepthook, self._thread_died
+        # Started now, since the reason for a stop may be that no more threads can be.
+        threading.Thread(target=self._enforce_deadline, name="deadline", daemon=True).start()
         return self
 
     def __exit__(self, *_: object) -> None:
         if not self.stopping.is_set():
+            threading.excepthook = self._excepthook
             for number, handler in self._handlers.items():
                 signal.signal(number, handler)
 
@@ -62,14 +70,23 @@ class Process:
             elif number is not None:
                 self.reloads.put(Future())
         outcome.result()
+        if self._crash:
+            raise SystemExit(1)
 
     def stop(self) -> None:
         """Asks the work to end. The process ends in STOP_SECONDS even if it does not."""
-        if not self.stopping.is_set():
-            self.stopping.set()
-            deadline = threading.Timer(STOP_SECONDS, _exit_now)
-            deadline.daemon = True
-            deadline.start()
+        self.stopping.set()
+
+    def _thread_died(self, death: "threading.ExceptHookArgs") -> None:
+        """A library's thread, such as gRPC's, would otherwise leave a process that lives and never answers."""
+        self._crash = death.exc_value
+        log.error("a thread has died, so the daemon is stopping", exc_info=death.exc_value)
+        self.stop()
+
+    def _enforce_deadline(self) -> None:
+        self.stopping.wait()
+        time.sleep(STOP_SECONDS)
+        _exit_now()
 
 
 def room_for_connections(wanted: int) -> int:
@@ -91,6 +108,7 @@ def room_for_connections(wanted: int) -> int:
 def _exit_now() -> None:
     # On a thread, since a log that nobody reads may be the very thing that is stuck.
     text = f"still busy {STOP_SECONDS:g} seconds after being told to stop, so exiting; nothing acknowledged is lost"
-    (last_words := threading.Thread(target=log.error, args=[text], daemon=True)).start()
-    last_words.join(0.5)
+    with suppress(RuntimeError, MemoryError):
+        (last_words := threading.Thread(target=log.error, args=[text], daemon=True)).start()
+        last_words.join(0.5)
     os._exit(1)

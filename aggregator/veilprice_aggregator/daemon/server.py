@@ -94,9 +94,8 @@ class _Daemon:
         max_waiting = math.ceil(COMMIT_SHARE * calls)
         self._committer = Committer(self._intake, metrics, self._publisher.reports_arrived, max_waiting)
         self._service = Service(store, setup.access, self._committer, self._publisher, metrics, calls)
-        self._trouble: str | None = None
         metrics.queue_bytes.set_function(lambda: self._committer.queued_bytes)
-        metrics.can_commit.set_function(lambda: self._trouble is None)
+        metrics.can_commit.set_function(lambda: self._process.trouble is None)
         metrics.sheet_ends = lambda: {n: s.valid_until for n, s in self._publisher.newest.items() if not s.retired}
 
     def run(self, say: Callable[[str], None]) -> None:
@@ -144,11 +143,11 @@ class _Daemon:
     def _report_health(self) -> None:
         """The process ("") stays healthy without its store, since it can still serve sheets."""
         trouble = self._committer.trouble()
-        if trouble and not self._trouble:
+        if trouble and not self._process.trouble:
             log.error("cannot commit", extra={"error": trouble})
-        elif self._trouble and not trouble:
+        elif self._process.trouble and not trouble:
             log.info("can commit again")
-        self._trouble = trouble
+        self._process.trouble = trouble
         self._grpc.set_health(process=True, service=self._publisher.store_answers and not trouble)
 
     def _drain(self, writer: Future[None], workers: Collection[Future[None]], stop: threading.Event) -> None:

@@ -7,7 +7,6 @@ import json
 import math
 import re
 from collections.abc import Awaitable, Callable
-from concurrent.futures import Executor
 from functools import partial
 from http import HTTPStatus
 
@@ -18,7 +17,7 @@ from grpc import StatusCode
 
 from veilprice.v1 import aggregator_pb2 as pb
 from veilprice_aggregator.daemon.api.access import Allowance
-from veilprice_aggregator.daemon.api.refusals import Cause, RefusedError
+from veilprice_aggregator.daemon.api.refusals import BUSY_SECONDS, Cause, RefusedError
 from veilprice_aggregator.daemon.api.service import (
     GET,
     METHODS,
@@ -29,6 +28,7 @@ from veilprice_aggregator.daemon.api.service import (
     VERIFY,
     Service,
 )
+from veilprice_aggregator.daemon.api.threads import CallThreads
 
 SHEET_CACHE_SECONDS = 10
 PREFLIGHT_CACHE_SECONDS = 7200
@@ -86,8 +86,8 @@ class HttpRefusedError(RefusedError):
 
 
 class Connect:
-    def __init__(self, service: Service, threads: Executor) -> None:
-        self._service, self._threads = service, threads
+    def __init__(self, service: Service, max_calls: int) -> None:
+        self._service, self._threads, self._free_threads = service, CallThreads("web"), max_calls
         self._gzipped = _Conversions(partial(gzip.compress, compresslevel=6, mtime=0))
         self._as_json = {method: _Conversions(partial(_to_json, reply)) for method, (_, reply) in METHODS.items()}
 
@@ -182,8 +182,14 @@ class Connect:
         reply, as_json = self._service.answer(method, data, allowance, MAX_REPORTS), self._as_json[method]
         return as_json.get(reply) or as_json.make(reply)
 
-    def _on_thread(self, work: Callable[..., bytes], *arguments: object) -> Awaitable[bytes]:
-        return asyncio.get_running_loop().run_in_executor(self._threads, work, *arguments)
+    async def _on_thread(self, work: Callable[..., bytes], *arguments: object) -> bytes:
+        if not self._free_threads:
+            raise RefusedError(Cause.OVERLOADED, "over the limit of server.limits.calls", BUSY_SECONDS)
+        self._free_threads -= 1
+        try:
+            return await asyncio.get_running_loop().run_in_executor(self._threads, work, *arguments)
+        finally:
+            self._free_threads += 1
 
 
 class _Conversions:

@@ -3,7 +3,6 @@
 import math
 import threading
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import grpc
@@ -13,6 +12,7 @@ from grpc_reflection.v1alpha import reflection, reflection_pb2
 from veilprice.protocol.limits import MAX_MESSAGE_BYTES
 from veilprice_aggregator.daemon.api.refusals import Cause, RefusedError
 from veilprice_aggregator.daemon.api.service import METHODS, NAME, SHEET_METHODS, Service
+from veilprice_aggregator.daemon.api.threads import CallThreads
 from veilprice_aggregator.daemon.api.waiting import Waits
 from veilprice_aggregator.daemon.keys import Certificate
 from veilprice_aggregator.errors import AggregatorError
@@ -53,7 +53,7 @@ class GrpcListener:
         # when every limit is reached, so that a newcomer can still displace a slow caller or be told the limit.
         threads = limits.calls + MAX_STREAMS + 2 * MAX_ARRIVING
         self._server = grpc.server(
-            ThreadPoolExecutor(threads, "call"),
+            CallThreads("call"),  # type: ignore[arg-type]
             options=list(options.items()),
             maximum_concurrent_rpcs=threads,
         )

@@ -12,6 +12,7 @@ from google.protobuf.message import DecodeError, Message
 
 from veilprice.v1 import aggregator_pb2 as pb
 from veilprice_aggregator.daemon.api.access import Access, Allowance
+from veilprice_aggregator.daemon.api.batches import has_more_fields
 from veilprice_aggregator.daemon.api.refusals import BUSY_SECONDS, OUTAGE_SECONDS, Cause, RefusedError
 from veilprice_aggregator.daemon.api.tickets import Verifier
 from veilprice_aggregator.daemon.intake.committer import Committer, DrainingError, QueueFullError
@@ -211,10 +212,10 @@ class Service:
 
     def _submit_reports(self, data: bytes, allowance: Allowance, max_reports: int) -> bytes:
         self._committer.check_room(len(data), self.access.queue_bytes)  # So that this refusal parses nothing.
+        if has_more_fields(data, max_reports):
+            raise RefusedError(Cause.MALFORMED, f"the batch has too many reports; the limit is {max_reports:,}")
         request = _parse(pb.SubmitReportsRequest, data)
-        if (count := len(request.reports)) > max_reports:
-            raise RefusedError(Cause.MALFORMED, f"the batch has {count:,} reports; the limit is {max_reports:,}")
-        if wait := allowance.take_reports(count):
+        if wait := allowance.take_reports(count := len(request.reports)):
             raise RefusedError(Cause.RATE_LIMITED, "over the limit of reports_per_second", wait)
         size = max(len(data), count * REPORT_OVERHEAD_BYTES)
         return _stored(self._committer.submit(request, size, self.access.queue_bytes), "reports")

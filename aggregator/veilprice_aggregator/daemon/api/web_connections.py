@@ -22,6 +22,8 @@ MAX_BODY_BYTES = 256 * 1024
 MAX_HEADERS, MAX_LINE_BYTES = 64, 8190
 MAX_ARRIVING, ARRIVAL_SECONDS = 512, 5
 """Requests that have begun and are not yet whole."""
+MAX_ARRIVING_BYTES = 16 * 1024 * 1024
+"""Of their bodies together."""
 MAX_SENDING, SENDING_SECONDS = 64, 30
 """Replies that are too large for the socket's buffer, and wait for their callers to read."""
 HANDSHAKE_SECONDS = 10
@@ -41,6 +43,7 @@ class Connections:
         self.open: set[_Connection] = set()
         self.idle = Waits(limit, IDLE_SECONDS, _Connection.drop)
         self.arriving = Waits(MAX_ARRIVING, ARRIVAL_SECONDS, _Connection.time_out)
+        self.arriving_bytes = 0
         self.sending = Waits(MAX_SENDING, SENDING_SECONDS, _Connection.drop)
 
     def add(self, accepted: socket.socket, tls: ssl.SSLContext | None) -> None:
@@ -81,7 +84,8 @@ class _Connection(web.RequestHandler):
             max_field_size=MAX_LINE_BYTES,
         )
         self._pool, self._socket = pool, accepted
-        self._answering = self._answered_early = False
+        self._answering = self._answered_early = self._dropped = False
+        self._body = bytearray()
         pool.open.add(self)
         pool.idle.start(self)
         self._opening = asyncio.create_task(self._open(tls))
@@ -126,24 +130,42 @@ class _Connection(web.RequestHandler):
         return response
 
     async def _read_body(self, request: web.BaseRequest) -> bytes:
-        body, size = bytearray(), request.content_length or 0
+        size = request.content_length or 0
         if not request.content.is_eof() and size <= MAX_BODY_BYTES:
             self._pool.arriving.start(self)
             if request.headers.get("Expect", "").lower() == "100-continue" and self.transport:
                 self.transport.write(b"HTTP/1.1 100 Continue\r\n\r\n")
         try:
             while size <= MAX_BODY_BYTES and (part := await request.content.readany()):
-                body += part
-                size = len(body)
+                size = len(self._body) + len(part)
+                self._keep(part)
+                del part  # The next may never come.
         except (web.RequestPayloadError, HttpProcessingError):
             raise HttpRefusedError(Cause.MALFORMED, "the body is not valid HTTP", HTTPStatus.BAD_REQUEST) from None
+        else:
+            body = bytes(self._body)
+        finally:
+            self._discard_body()
+        if self._dropped:  # That has cut its body short.
+            raise ConnectionAbortedError
         if size > MAX_BODY_BYTES:
             text = f"the body is over the limit of {MAX_BODY_BYTES:,} bytes"
             raise HttpRefusedError(Cause.TOO_LARGE, text, HTTPStatus.REQUEST_ENTITY_TOO_LARGE)
         self._answering = True
         self._pool.arriving.end(self)
         self._pool.idle.end(self)
-        return bytes(body)
+        return body
+
+    def _keep(self, part: bytes) -> None:
+        self._body += part
+        self._pool.arriving_bytes += len(part)
+        while self._pool.arriving_bytes > MAX_ARRIVING_BYTES and self._pool.arriving.drop_oldest():
+            pass
+
+    def _discard_body(self) -> None:
+        """At once, since a failed request's frames stay until a collection."""
+        self._pool.arriving_bytes -= len(self._body)
+        self._body = bytearray()
 
     def handle_error(
         self, request: web.BaseRequest, status: int = 500, exc: BaseException | None = None, message: str | None = None
@@ -172,6 +194,8 @@ class _Connection(web.RequestHandler):
             self._socket.shutdown(socket.SHUT_RDWR)
         if self.transport:
             self.transport.abort()
+        self._dropped = True
+        self._discard_body()
         self._forget()
 
     def _forget(self) -> None:

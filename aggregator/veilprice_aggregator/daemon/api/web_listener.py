@@ -4,7 +4,6 @@ import asyncio
 import asyncio.sslproto
 import socket
 import ssl
-from concurrent.futures import ThreadPoolExecutor
 
 from veilprice_aggregator.daemon.api.connect import Connect
 from veilprice_aggregator.daemon.api.service import Service
@@ -13,8 +12,6 @@ from veilprice_aggregator.errors import AggregatorError
 from veilprice_aggregator.settings.server import Limits, split_address
 
 SWEEP_SECONDS = 0.1
-SPARE_THREADS = 8
-"""Beyond `limits.calls`, to tell callers that the limit is reached."""
 TLS_BUFFER_BYTES = 17 * 1024
 """One TLS record. asyncio would keep 256 KiB for every connection, idle or not."""
 
@@ -36,8 +33,8 @@ class WebListener:
 
     def run(self, service: Service) -> None:
         asyncio.sslproto.SSLProtocol.max_size = TLS_BUFFER_BYTES
-        with self._socket, ThreadPoolExecutor(self._limits.calls + SPARE_THREADS, "web") as threads:
-            asyncio.run(self._serve(Connect(service, threads)))
+        with self._socket:
+            asyncio.run(self._serve(Connect(service, self._limits.calls)))
 
     def stop(self, seconds: float) -> None:
         """Gives the calls in hand this long."""
