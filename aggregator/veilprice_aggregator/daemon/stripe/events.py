@@ -276,7 +276,9 @@ def plain_sales(facts: Collection[Fact]) -> list[pb.RecordSaleRequest]:
             # It is numbered by the facts behind it, and cancels those that fewer facts would have made.
             number = len(returns) + len(counted) - 1
             requests += [_request(paid, refund=f"{paid.order}/{n}", cancel_refund=True) for n in range(1, number)]
-            share = min(1, Fraction(_gone_back(returns, paid.currency), sum(each.gross for each in counted) or 1))
+            share = min(
+                Fraction(1), Fraction(_gone_back(returns, paid.currency), sum(each.gross for each in counted) or 1)
+            )
             if amount := round(share * paid.net):
                 requests.append(_request(paid, refund=f"{paid.order}/{number}", **_money(amount, paid)))
     return requests
