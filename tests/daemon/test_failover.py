@@ -163,8 +163,6 @@ def test_turning_synchronous_commit_off_under_an_open_store_loses_nothing_in_a_c
         store.count([batch(store, sheet, fresh_ids(1))])
     primary.execute("ALTER SYSTEM RESET ALL")
     primary.restart()
-    with pytest.raises(StoreError):
-        store.heads()
     assert reports(store) == 10
 
 

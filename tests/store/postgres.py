@@ -93,16 +93,41 @@ class PostgresServer:
         kept = (line for line in lines if line and not line.startswith(("--", "\\", "SET ", "SELECT pg_catalog.set_c")))
         return "\n".join(kept).replace("public.", "") + "\n"
 
+    @contextmanager
+    def pooler(self):
+        """The URL of a PgBouncer in transaction mode, which hands its sessions out in turn."""
+        if (program := shutil.which("pgbouncer", path=f"{os.environ['PATH']}:/usr/sbin")) is None:
+            pytest.skip("PgBouncer is not installed")
+        port, database = spare_port(), f"pooled_{secrets.token_hex(6)}"
+        self.execute(f"CREATE DATABASE {database}")
+        (settings := self._folder / "pgbouncer.ini").write_text(
+            f"[databases]\n{database} = host=127.0.0.1 port={self.port} user=veilprice password={self.password}\n"
+            f"[pgbouncer]\nlisten_addr = 127.0.0.1\nlisten_port = {port}\nunix_socket_dir =\nauth_type = any\n"
+            "pool_mode = transaction\nserver_round_robin = 1\n"
+        )
+        settings.chmod(0o644)
+        url = f"postgresql://veilprice@127.0.0.1:{port}/{database}"
+        with subprocess.Popen([*self._prefix, program, settings], **self._options) as process:
+            try:
+                until(lambda: _accepts(url))
+                yield url
+            finally:
+                process.kill()
+
     def _run(self, program, *arguments):
         subprocess.run([*self._prefix, self._binaries / program, *arguments], check=True, **self._options)
 
     def _answers(self):
         assert self._process.poll() is None, "PostgreSQL did not start"
-        try:
-            psycopg.connect(self.url()).close()
-        except psycopg.OperationalError:
-            return False
-        return True
+        return _accepts(self.url())
+
+
+def _accepts(url):
+    try:
+        psycopg.connect(url).close()
+    except psycopg.OperationalError:
+        return False
+    return True
 
 
 class _Member(PostgresServer):

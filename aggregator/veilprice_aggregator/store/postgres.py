@@ -24,6 +24,7 @@ MAX_CONNECTIONS = 6
 WAIT_SECONDS = 3
 GIVE_UP_SECONDS = 30.0
 """For a commit or a short session, which a frozen server or an absent standby would hold for good."""
+_SHORT = ("read", "write")
 MANY_IDS = 512
 _EXCLUSIVE_LOCK = int.from_bytes(b"veilpric")
 
@@ -37,20 +38,19 @@ _DEFAULTS = {
     "keepalives_count": 3,
     "tcp_user_timeout": 30_000,
 }
-# Each is set whatever its present value, since a session follows any later change to the server's own default.
-# The timeouts keep a frozen replica from holding the others up for long.
-_CONFIGURE = """
+# They are set for each transaction: a pooler may give the next one to another session, and a session follows any
+# later change to the server's own defaults. The timeouts keep a frozen replica from holding the others up for long.
+_TIMEOUTS = "SET LOCAL idle_in_transaction_session_timeout = '60s'; SET LOCAL lock_timeout = '30s'"
+_BEGIN_WRITE = f"""BEGIN ISOLATION LEVEL READ COMMITTED; {_TIMEOUTS}; SET LOCAL client_min_messages = warning;
     SELECT set_config('synchronous_commit',
-        CASE current_setting('synchronous_commit') WHEN 'remote_apply' THEN 'remote_apply' ELSE 'on' END, false);
-    SET client_min_messages = warning;
-    SET default_transaction_isolation = 'read committed';
-    SET idle_in_transaction_session_timeout = '60s';
-    SET lock_timeout = '30s'"""
+        CASE current_setting('synchronous_commit') WHEN 'remote_apply' THEN 'remote_apply' ELSE 'on' END, true)"""
 _BEGIN = {
-    "snapshot": "BEGIN ISOLATION LEVEL REPEATABLE READ, READ ONLY",
-    "write": "BEGIN",
-    "exclusive": f"BEGIN; SELECT pg_advisory_xact_lock({_EXCLUSIVE_LOCK})",
+    "read": ";",
+    "snapshot": f"BEGIN ISOLATION LEVEL REPEATABLE READ, READ ONLY; {_TIMEOUTS}",
+    "write": _BEGIN_WRITE,
+    "exclusive": f"{_BEGIN_WRITE}; SELECT pg_advisory_xact_lock({_EXCLUSIVE_LOCK})",
 }
+"""Each also shows whether an idle connection is still alive."""
 _INSERT_IDS = f"""
     INSERT INTO report_ids SELECT campaign, substr(?, at, {ID_BYTES}), expires
     FROM (VALUES {{}}) given(expires, campaign, first, last),
@@ -97,11 +97,7 @@ class Postgres:
 
     @contextmanager
     def session(self, access: Access) -> Iterator[Session]:
-        with self._borrow() as connection:
-            if access in ("read", "write"):
-                self._deadlines[connection] = time.monotonic() + GIVE_UP_SECONDS
-            if access != "read":
-                connection.execute(_BEGIN[access])
+        with self._borrow(access) as connection:
             yield _Session(connection)
             if access != "read":
                 self._deadlines[connection] = time.monotonic() + GIVE_UP_SECONDS
@@ -116,18 +112,15 @@ class Postgres:
         self._drop_idle()
 
     @contextmanager
-    def _borrow(self) -> Iterator[_Connection]:
+    def _borrow(self, access: Access) -> Iterator[_Connection]:
         if not self._room.acquire(timeout=WAIT_SECONDS):
             raise StoreError(f"{self.name}: all {MAX_CONNECTIONS} connections stayed busy for {WAIT_SECONDS} s")
         connection = None
         try:
             with self._lock:
                 connection = self._idle.pop() if self._idle else None
-            connection = connection or self._connect()
-            with self._lock:
-                self._deadlines[connection] = math.inf
-            if self._closed.is_set():
-                raise StoreError(f"{self.name} is closed")
+            if connection is None or not self._resume(connection, access):
+                self._begin(connection := self._connect(), access)
             yield connection
             with self._lock:
                 del self._deadlines[connection]
@@ -148,6 +141,27 @@ class Postgres:
         finally:
             self._room.release()
 
+    def _resume(self, connection: _Connection, access: Access) -> bool:
+        """False if the server, a pooler or a firewall has closed this idle connection. Nothing has been done on it."""
+        try:
+            self._begin(connection, access)
+        except psycopg.Error:
+            with self._lock:
+                if not connection.broken or self._closed.is_set() or self._deadlines[connection] < time.monotonic():
+                    raise
+                del self._deadlines[connection]
+            connection.close()
+            self._drop_idle()
+            return False
+        return True
+
+    def _begin(self, connection: _Connection, access: Access) -> None:
+        with self._lock:
+            self._deadlines[connection] = time.monotonic() + (GIVE_UP_SECONDS if access in _SHORT else math.inf)
+        if self._closed.is_set():
+            raise StoreError(f"{self.name} is closed")
+        connection.execute(_BEGIN[access], prepare=False)
+
     def _connect(self) -> _Connection:
         try:
             connection = psycopg.connect(autocommit=True, **self._options)
@@ -157,7 +171,9 @@ class Postgres:
             options: dict[str, Any] = self._options | {"target_session_attrs": "any"}
             connection = psycopg.connect(autocommit=True, **options)
         try:
-            connection.execute(_CONFIGURE)
+            # A pooler makes up the process id that it announces. Behind one, prepared statements go missing.
+            if connection.execute("SELECT pg_backend_pid()").fetchall() != [(connection.info.backend_pid,)]:
+                connection.prepare_threshold = None
             if not self._standby_will_do:
                 self._warn_of_risks(connection)
         except BaseException:
