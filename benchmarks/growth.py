@@ -52,7 +52,7 @@ def speed(stack, store, reports):
 
 
 def size(stack, store, _):
-    """A year of a shop with known sales, on a simulated clock."""
+    """Two years of a shop with known sales, on a simulated clock."""
     if store == "postgresql":
         location = PostgresUrl(stack.enter_context(PostgresServer()).url())
     else:
@@ -60,7 +60,7 @@ def size(stack, store, _):
     opened = stack.enter_context(open_store(location))
     start_known(opened)
     intake, sizes = Intake(opened), []
-    for day in range(360):
+    for day in range(720):
         sheet, now = newest(opened), NOW + day * DAY
         tickets = [ticket(sheet, 0, n % len(sheet.arms)) for n in range(DAILY_VISITS)]
         sales = [sale(each, each.report.id.hex()) for each in tickets[:DAILY_SALES]]
@@ -68,9 +68,9 @@ def size(stack, store, _):
         updates.advance(opened, NAME, now)
         list(opened.prune(now))
         sizes.append(_bytes(opened, store))
-    assert opened.heads()[NAME].sales == 360 * DAILY_SALES
-    what = f"{store}: with {DAILY_SALES} sales a day it takes {sizes[-1] / 1e6:.1f} MB after 360 days"
-    show(f"{what}, over that after 180", sizes[-1] / sizes[179], at_most=1.2)
+    assert opened.heads()[NAME].sales == 720 * DAILY_SALES
+    what = f"{store}: with {DAILY_SALES} sales a day it takes {sizes[-1] / 1e6:.1f} MB after 720 days"
+    show(f"{what}, over that after 360", sizes[-1] / sizes[359], at_most=1.2)
 
 
 def _bytes(opened, store):

@@ -18,7 +18,7 @@ from veilprice.v1 import aggregator_pb2 as pb
 
 FETCH = "/veilprice.v1.Aggregator/GetPriceSheet"
 CALLS, BATCHES = 1500, 160
-SINGLE, SALES = "single reports", "sales"
+SINGLE, SALES, LONG_LIST = "single reports", "sales", "sales from a list of 1,000 items"
 CAMPAIGNS, SETTLE_SECONDS = 1000, 8
 
 
@@ -31,24 +31,36 @@ def loads(daemon):
         yield name, 0.9, FETCH, [fetch.SerializeToString()] * CALLS, 1
     yield SINGLE, 0.75, SUBMIT, requests(sheet, CALLS, 1), 1
     yield f"reports in batches of {BATCH}", 45, SUBMIT, requests(sheet, BATCHES, BATCH), BATCH
-    shop = daemon.sheet("shop")
-    tickets = [ticket(shop, n % 2000 - 1000, n % len(shop.arms)) for n in range(CALLS)]
-    yield SALES, None, RECORD, [sale(each, each.report.id.hex()).SerializeToString() for each in tickets], 1
+    for name, listed in (SALES, daemon.sheet("shop")), (LONG_LIST, daemon.sheet("catalogue")):
+        tickets = [ticket(listed, n % 2000 - 1000, n % (len(listed.arms) + 1)) for n in range(CALLS)]
+        yield name, None, RECORD, [order(each).SerializeToString() for each in tickets], 1
+
+
+def order(bought):
+    return sale(bought, bought.report.id.hex(), items={"0": 2, "1": 1}, amount="54.98", currency="EUR")
+
+
+def shop(name, items):
+    table = ", ".join(f"{number} = {{ price = {9 + number}, unit_cost = 1 }}" for number in range(items))
+    price = "{ percent = [-20, -10, 0, 10, 20], rates = { EUR = 1.08 } }"
+    return known_campaign(name, **SHAPE, control_percent=10, price=price, items=f"{{ {table} }}")
 
 
 def speed(stack, store, rounds):
-    daemon = start(stack, store, campaign(**SHAPE), known_campaign("shop", **SHAPE))
+    daemon = start(stack, store, campaign(**SHAPE), shop("shop", 3), shop("catalogue", 1000))
     empty = stack.enter_context(empty_server())
     baselines, results = [], defaultdict(list)
     for _ in range(rounds):  # The loads take turns, so that a change in the machine's load hits them alike.
         baselines.append(rate(empty, EMPTY_METHOD, [b""] * CALLS))
         for name, target, method, messages, size in loads(daemon):
             before = cpu_seconds(daemon)
-            each_second = rate(daemon.address, method, messages, bearer(SALES_TOKEN) if name == SALES else None) * size
+            each_second = (
+                rate(daemon.address, method, messages, bearer(SALES_TOKEN) if method == RECORD else None) * size
+            )
             cpu = (cpu_seconds(daemon) - before) / (len(messages) * size)
             results[name, target].append((each_second / baselines[-1], each_second, cpu))
     assert status(daemon.path)["reports"] == rounds * (CALLS + BATCHES * BATCH)
-    until(lambda: metric(daemon, "sale_events_total", outcome="counted") == rounds * CALLS)
+    until(lambda: metric(daemon, "sale_events_total", outcome="counted") == 2 * rounds * CALLS)
     print(f"{store}: the empty call ran {np.median(baselines):,.0f} times a second")
     medians = {}
     for (name, target), rows in results.items():
@@ -56,6 +68,7 @@ def speed(stack, store, rounds):
         show(f"  {name}: {each_second:,.0f} a second, {cpu * 1e6:.1f} µs of CPU each; ratio", ratio, at_least=target)
     show("  a sale's time over a single report's", medians[SINGLE][1] / medians[SALES][1], at_most=2)
     show("  its processor time over a single report's", medians[SALES][2] / medians[SINGLE][2], at_most=2)
+    show("  a sale's time with 1,000 items over that with 3", medians[SALES][1] / medians[LONG_LIST][1], at_most=2)
 
 
 def campaigns(stack, store, rounds):
