@@ -123,6 +123,8 @@ MIGRATIONS: tuple[tuple[str | Callable[[Session], None], ...], ...] = (
             first_at BIGINT NOT NULL, last_at BIGINT NOT NULL, PRIMARY KEY (campaign, code))""",
         "CREATE TABLE payments (hash {bytes} PRIMARY KEY, expires BIGINT NOT NULL, sealed {bytes} NOT NULL)",
         "CREATE INDEX payments_by_expiry ON payments (expires)",
+        # The time by which the store prunes starts from its newest sheet, not from the clock of whoever upgrades it.
+        "INSERT INTO facts SELECT 'clock', CAST(issued_at AS TEXT) FROM history ORDER BY issued_at DESC LIMIT 1",
     ),
 )
 

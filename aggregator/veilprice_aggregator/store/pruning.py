@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from veilprice_aggregator.store import notes
-from veilprice_aggregator.store.database import Database, Row
+from veilprice_aggregator.store.database import Database, Row, Session, put
 
 TRAFFIC_SECONDS = 86_400
 ID_GRACE_SECONDS = 600
@@ -12,6 +12,13 @@ PRUNE_ROWS = 20_000
 
 _EXPIRING = {"report_ids": "expires, campaign, id", "orders": "expires", "tickets": "expires", "payments": "expires"}
 """Tables whose rows expire, and the columns of an index that has them in that order."""
+
+
+def move_clock(session: Session, now: float, elapsed: float) -> float:
+    [(last,)] = session.rows("SELECT value FROM facts WHERE name = 'clock'") or [(now,)]
+    trusted = min(now, float(last) + 2 * elapsed)
+    put(session, "facts", ("name",), ("value",), [("clock", repr(trusted))])
+    return trusted
 
 
 def prune(database: Database, now: float) -> Iterator[int]:

@@ -240,6 +240,14 @@ class Store:
             query = "SELECT minute, outcome, reports FROM traffic WHERE campaign = ? AND minute > ?"
             return session.rows(query, name, int(now - pruning.TRAFFIC_SECONDS) // 60)
 
+    def trusted_time(self, now: float, elapsed: float) -> float:
+        """The time to prune by. It follows the clock, but no faster than twice the seconds that have really elapsed.
+
+        So a clock that jumps ahead drops nothing, and after a long stop the time catches up in as long again.
+        """
+        with self.database.session("write") as session:
+            return pruning.move_clock(session, now, elapsed)
+
     def prune(self, now: float) -> Iterator[int]:
         """Drops what has expired, in short transactions. After each it yields the number of rows dropped."""
         return pruning.prune(self.database, now)
