@@ -6,6 +6,8 @@ from veilprice_aggregator.central import Curator
 from veilprice_aggregator.central.cppq import Cppq
 from veilprice_aggregator.policies import make_policy
 from veilprice_aggregator.policies.base import Tally
+from veilprice_aggregator.policies.lppq_narrowing import NarrowingLppq
+from veilprice_aggregator.policies.lppq_practical import SlidingLppq
 
 LEVELS = [0.99, 1.29, 1.49, 2, 9, 9.5, 49, 50, 999]
 PEAKS = [(count, peak) for count in (2, 3, 4, 5, 6, 9) for peak in range(count)]
@@ -15,15 +17,18 @@ def revenue(prices, peak):
     return 0.8 - 0.08 * np.abs(np.searchsorted(LEVELS, prices) - peak)
 
 
-@pytest.mark.parametrize("lppq", [{"kappa1": 0.001, "kappa2": 5}, {"preset": "practical", "kappa2": 1}])
 @pytest.mark.parametrize(("count", "peak"), PEAKS)
-def test_lppq_stays_on_an_uneven_ladder_and_ends_at_its_best_level(lppq, count, peak):
-    policy = make_policy(samples.campaign(features={}, price={"levels": LEVELS[:count]}, lppq=lppq))
-    while (wanted := policy.wanted()) < 10**12:
+@pytest.mark.parametrize("policy_for", [make_policy, NarrowingLppq, SlidingLppq])
+def test_lppq_stays_on_an_uneven_ladder_and_ends_at_its_best_level(policy_for, count, peak):
+    lppq = {"kappa1": 0.001, "kappa2": 5} if policy_for is make_policy else {"preset": "practical"}
+    policy = policy_for(samples.campaign(features={}, epsilon=20.0, price={"levels": LEVELS[:count]}, lppq=lppq))
+    while (wanted := policy.wanted() // 5 + 1) < 10**12:
         offer = policy.offer()
         assert {*offer.prices.flat, *offer.best_prices} <= set(LEVELS[:count])
         for arm in range(5):
-            policy.observe(Tally(offer.round, arm, wanted, wanted * (revenue(offer.prices[arm], peak) + arm * 1e-6)))
+            policy.observe(
+                Tally(offer.round, arm, wanted, wanted * (2 * revenue(offer.prices[arm], peak) - 1 + arm * 1e-6))
+            )
         assert policy.update()
     assert {*policy.offer().prices.flat, *policy.offer().best_prices} == {LEVELS[peak]}
 

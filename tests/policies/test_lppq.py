@@ -12,6 +12,7 @@ from veilprice_aggregator.policies import make_policy
 from veilprice_aggregator.policies.base import Tally
 from veilprice_aggregator.policies.lppq import STATE_VERSION
 from veilprice_aggregator.policies.lppq_constants import constants
+from veilprice_aggregator.policies.lppq_narrowing import NarrowingLppq
 from veilprice_aggregator.policies.state import pack
 
 RISING, FLAT = np.arange(5.0), np.zeros(5)
@@ -148,9 +149,11 @@ def test_the_stored_state_of_each_version_goes_on_where_it_stopped(version):
     assert policy.offer().prices[[0, 4]].T.tolist() == [[16.25, 41.56], [5, 50]]
 
 
-@pytest.mark.parametrize("preset", ["default", "practical"])
+@pytest.mark.parametrize(("preset", "make_policy"), [("default", make_policy), ("practical", NarrowingLppq)])
 @pytest.mark.parametrize(("cost", "ends"), [(7, [16.25, 45.56]), (3, [12.25, 41.56])])
-def test_a_new_unit_cost_widens_the_search_its_way_and_no_report_of_the_old_cost_counts(preset, cost, ends):
+def test_a_new_unit_cost_widens_the_search_its_way_and_no_report_of_the_old_cost_counts(
+    preset, make_policy, cost, ends
+):
     def costing(cost):
         price = {"min": 5, "max": 50, "unit_cost": cost}
         return samples.campaign(features={}, price=price, lppq={"preset": preset, "kappa2": 10})

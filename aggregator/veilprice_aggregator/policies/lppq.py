@@ -117,12 +117,8 @@ class Lppq:
     def _new_search(self, intervals: NDArray[Any] | None) -> Quadrisection:
         return search_for(self._campaign.price, self.grid.cells, intervals)
 
-    def _margin_shares(self, prices: Floats) -> Floats:
-        """Weighting revenue by the margin's share of the price turns it into profit."""
-        return 1 - self._cost / prices if self._cost else np.ones(prices.shape)
-
     def _baselines_and_weights(self, prices: Floats) -> tuple[Floats, Floats]:
-        return np.zeros(prices.shape), self._margin_shares(prices) / self._campaign.revenue_bound
+        return np.zeros(prices.shape), margin_shares(self._campaign, prices) / self._campaign.revenue_bound
 
     def _needed(self) -> Floats | float:
         """The reports that a cell must have had before it steps."""
@@ -144,6 +140,12 @@ class Lppq:
         self._since[moved] = self._round
         self._sums[:, moved] = 0
         self._counts[:, moved] = 0
+
+
+def margin_shares(campaign: Campaign, prices: Floats) -> Floats:
+    """Weighting revenue by the margin's share of the price turns it into profit."""
+    cost = float(campaign.price.unit_cost)
+    return 1 - cost / prices if cost else np.ones(prices.shape)
 
 
 def _read(state: bytes) -> dict[str, NDArray[Any]]:
