@@ -1,66 +1,127 @@
 """How often the measured gain's interval holds the truth at every daily look, and how soon it shows a 10% gain.
 
 Simulated visits are drawn a day at a time. 3% buy, each day's demand swings by a log-normal factor, and a sale
-arrives after an exponential delay with a mean of one day. The truth is the gain in expected earnings so far.
+arrives after an exponential delay with a mean of one day. The truth is the gain in the expected earnings that have
+arrived so far, with no cap.
 """
+
+from dataclasses import dataclass
 
 import click
 import numpy as np
 
-from veilprice_aggregator.results.gain import Group, measured_gain
+from veilprice_aggregator.policies.weights import size_class
+from veilprice_aggregator.results.gain import Comparison
 from veilprice_aggregator.results.output import table_text
+from veilprice_aggregator.store.totals import Size, Totals
 
 CONVERSION, SWING, START = 0.03, 0.2, 29.0
 OTHER_PRICES = np.array([24.0, 29.0, 35.0])
+DELAYS = np.diff(1 - np.exp(-np.arange(15.0)))
+TRIAL_DAYS, MONTH = 14, 30
+PLANS = np.array([9, 29, 79, 90, 290, 790]) / START
 
 
-def looks(rng, gains, visitors_a_day, share=0.1, most_units=1):
-    """For each day, the interval and the truth. `gains` has each day's true gain, as a fraction."""
-    units = np.arange(1, most_units + 1)
-    chances = 1 / units**2 / (1 / units**2).sum()
-    kinds = [(np.tile(units, len(p)), np.repeat(p, most_units)) for p in (np.array([START]), OTHER_PRICES)]
-    waiting, sold = ([np.zeros(len(quantity), int) for quantity, _ in kinds] for _ in range(2))
-    visits, gained, demand = [0, 0], 0.0, 0.0
-    for gain in gains:
-        level = rng.lognormal(-(SWING**2) / 2, SWING)
-        gained, demand = gained + level * gain, demand + level
-        inside = rng.binomial(visitors_a_day, share)
-        rates = CONVERSION * level * np.array([1, (1 + gain) * START / OTHER_PRICES.mean()])
-        groups = []
-        for index, (count, (q, price)) in enumerate(zip((inside, visitors_a_day - inside), kinds, strict=True)):
-            visits[index] += count
-            waiting[index] += rng.multinomial(rng.binomial(count, rates[index]), chances[q - 1] * most_units / len(q))
-            arrived = rng.binomial(waiting[index], 1 - np.exp(-1))
-            waiting[index] -= arrived
-            sold[index] += arrived
-            r = q * price
-            groups.append(Group(visits[index], *(float(sold[index] @ x) for x in (q, r, q * q, q * r, r * r))))
-        yield measured_gain(*groups, unit_cost=0), 100 * gained / demand
+@dataclass(frozen=True)
+class Case:
+    gains: np.ndarray
+    """For each day, by how much the other visits' orders would outdo the control group's if they were of one size."""
+    visitors_a_day: int = 2000
+    share: float = 0.1
+    weights: tuple = (1.0,)
+    """The sizes of orders, as multiples of the visit's price."""
+    chances: tuple = ((1.0,), (1.0,))
+    """Of each size, in the control group and outside it."""
+    renewals: bool = False
+    """If so, a weight is a number of monthly payments, which begin after a trial."""
+    huge_order: bool = False
+    """One more order, of 100 times the mean size, falls in either group with equal chance. The truth leaves it out."""
 
 
-def always_covers(rng, gains, **options):
-    return all(gain is None or gain[0] <= truth <= gain[2] for gain, truth in looks(rng, gains, **options))
+def totals(visits, counts, margins, weights):
+    """What the store would hold on each day, given each day's buyers so far (rows) of each kind (columns)."""
+    terms = np.array(
+        [np.ones_like(margins), 0 * margins, margins * weights, (margins * weights) ** 2, margins, margins**2]
+    )
+    classes = np.array([size_class(weight) for weight in weights])
+    sums = {int(n): (counts[:, classes == n] @ terms.T[classes == n]).tolist() for n in set(classes)}
+    for day, count in enumerate(visits.tolist()):
+        yield Totals(count, sizes={n: Size(*rows[day]) for n, rows in sums.items() if rows[day][0]})
 
 
-def visitors_to_show(rng, share, visitors_a_day=5000):
-    days = enumerate(looks(rng, np.full(4000, 0.1), visitors_a_day, share), 1)
-    return visitors_a_day * next(day for day, (gain, _) in days if gain and gain[0] > 0)
+def _so_far(case, orders):
+    """From each day's new buyers by price and final size, to each day's buyers by price and size so far."""
+    if not case.renewals:
+        return orders.cumsum(axis=0)
+    counts = np.zeros_like(orders)
+    for payment in range(len(case.weights)):
+        wait = TRIAL_DAYS + MONTH * payment
+        paid = orders[:-wait, :, payment:].sum(axis=2).cumsum(axis=0)
+        counts[wait:, :, payment] += paid
+        counts[wait:, :, payment - 1] -= paid * bool(payment)
+    return counts
+
+
+def looks(rng, case):
+    """For each day, the comparison and the true gain in percent."""
+    days, weights = len(case.gains), np.array(case.weights)
+    demand = CONVERSION * rng.lognormal(-(SWING**2) / 2, SWING, days)
+    inside = rng.binomial(case.visitors_a_day, case.share, days)
+    huge_group, huge_day = rng.integers(2), rng.integers(days)
+    groups, truths = [], []
+    for group, (visits, prices) in enumerate(
+        [(inside, np.array([START])), (case.visitors_a_day - inside, OTHER_PRICES)]
+    ):
+        rates = demand * (1 + group * case.gains) * START / prices.mean()
+        kinds = np.outer(np.full(len(prices), 1 / len(prices)), case.chances[group])
+        bought, expected = (np.convolve(each, DELAYS)[:days, None, None] * kinds for each in (rates * visits, rates))
+        counts = _so_far(case, rng.poisson(bought)).reshape(days, -1)
+        truths.append(_so_far(case, expected).reshape(days, -1) @ np.outer(prices, weights).ravel())
+        counts = np.column_stack([counts, (np.arange(days) >= huge_day) * (case.huge_order and group == huge_group)])
+        margins = np.append(np.repeat(prices, len(weights)), START)
+        sizes = np.append(np.tile(weights, len(prices)), 100 * weights @ case.chances[0])
+        groups.append(totals(visits.cumsum(), counts, margins, sizes))
+    for control, others, earned_inside, earned_outside in zip(*groups, *truths, strict=True):
+        yield Comparison.of(control, others), 100 * (earned_outside / earned_inside - 1) if earned_inside else 0
+
+
+def always_covers(rng, case):
+    gains = ((comparison.gain_percent(), truth) for comparison, truth in looks(rng, case))
+    return all(gain is None or gain.low <= truth <= gain.high for gain, truth in gains)
+
+
+def visitors_to_show(rng, share):
+    for comparison, _ in looks(rng, Case(np.full(500, 0.1), 5000, share)):
+        if (gain := comparison.gain_percent()) and gain.low > 0:
+            break
+    return comparison.visits
+
+
+def plans(control, others, **keys):
+    chances = tuple(np.array(each) / sum(each) for each in (control, others))
+    return Case(np.full(50, 0.1), weights=tuple(PLANS), chances=chances, huge_order=True, **keys)
+
+
+BASKETS = 1 / np.arange(1, 11) ** 2 / (1 / np.arange(1, 11) ** 2).sum()
+CASES = {
+    "no gain, 50 days of 2,000": Case(np.zeros(50)),
+    "a gain that grows from -5% to 15%": Case(np.linspace(-0.05, 0.15, 50)),
+    "baskets of up to 10": Case(np.full(50, 0.1), weights=tuple(range(1, 11)), chances=(BASKETS, BASKETS)),
+    "orders of 9 to 790, and one huge": plans([40, 30, 10, 10, 7, 3], [44, 29, 9, 10, 6, 2]),
+    "the same, where 790 is rare": plans([60, 30, 5, 3, 1.5, 0.5], [60, 30, 5, 3, 1.7, 0.3]),
+    "the same, with half in the control group": plans([40, 30, 10, 10, 7, 3], [44, 29, 9, 10, 6, 2], share=0.5),
+    "a trial, then renewals that differ": Case(
+        np.full(150, 0.1), weights=(1, 2, 3), chances=((0.2, 0.16, 0.64), (0.4, 0.24, 0.36)), renewals=True
+    ),
+    "a year of 20,000 a day": Case(np.full(365, 0.1), 20_000),
+}
 
 
 @click.command()
 @click.option("--runs", default=1000)
 def main(runs):
     rng = np.random.default_rng(2026)
-    cases = {
-        "no gain, 50 days of 2,000": (np.zeros(50), {"visitors_a_day": 2000}),
-        "a gain that grows from -5% to 15%": (np.linspace(-0.05, 0.15, 50), {"visitors_a_day": 2000}),
-        "baskets of up to 10": (np.full(50, 0.1), {"visitors_a_day": 2000, "most_units": 10}),
-        "a year of 20,000 a day": (np.full(365, 0.1), {"visitors_a_day": 20_000}),
-    }
-    rows = [
-        (name, f"{np.mean([always_covers(rng, gains, **options) for _ in range(runs)]):.1%}")
-        for name, (gains, options) in cases.items()
-    ]
+    rows = [(name, f"{np.mean([always_covers(rng, case) for _ in range(runs)]):.1%}") for name, case in CASES.items()]
     print(table_text(("10% in the control group", "held at every look"), rows), end="\n\n")
     rows = []
     for share in (0.1, 0.2, 0.5):

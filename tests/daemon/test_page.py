@@ -36,7 +36,8 @@ def test_chromium_shows_prices_traffic_and_rejections_and_names_stay_text(daemon
     until(lambda: "bad arm" in daemon.http())
     page = rendered(daemon.status_page + "?" + urlencode({"campaign": NAME}))
 
-    assert not {"script", "img", "iframe", "i", "link"} & set(re.findall(r"<(\w+)", page))
+    assert not {"img", "iframe", "i", "link"} & set(re.findall(r"<(\w+)", re.sub(r'="[^"]*"', "", page)))
+    assert len(re.findall("<script", re.sub(r'="[^"]*"', "", page))) == 1
     assert {"table", "polyline", "rect"} <= set(re.findall(r"<(\w+)", page))
     assert all(link == "metrics" or link.startswith("?campaign=") for link in re.findall(r'href="([^"]*)"', page))
     text = " ".join(html.unescape(re.sub(r"<[^>]*>", " ", page)).split())
@@ -49,7 +50,7 @@ def test_the_page_shows_one_cell_the_most_cells_and_a_pause(daemon):
     assert daemon.http("?campaign=large").count("<small>") == 4096
     assert "Too little signal" in daemon.http("?campaign=plain")
     run("pause", daemon.path, "plain", "--price", "12")
-    assert "paused. Every customer is quoted 12.00" in daemon.http("?campaign=plain")
+    assert "paused. New visitors are quoted 12.00 USD" in daemon.http("?campaign=plain")
 
 
 def test_the_page_is_on_loopback_and_answers_nothing_but_its_own_routes(daemon):

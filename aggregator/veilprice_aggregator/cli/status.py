@@ -1,62 +1,124 @@
-"""`veilprice status`."""
+"""`veilprice status`, and what the other commands that show results share with it."""
 
-import json
 import time
 from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
+from typing import NamedTuple
 
 import click
 
 from veilprice.protocol.sales import Sales
 from veilprice_aggregator.cli.stores import existing_store
-from veilprice_aggregator.results.output import printable, table_text
-from veilprice_aggregator.results.summary import Summary, summaries
-from veilprice_aggregator.settings import load_settings
+from veilprice_aggregator.daemon import control
+from veilprice_aggregator.errors import AggregatorError, SettingsError
+from veilprice_aggregator.results import warnings
+from veilprice_aggregator.results.advice import Notice
+from veilprice_aggregator.results.documents import status_document
+from veilprice_aggregator.results.output import json_text, printable, table_text
+from veilprice_aggregator.results.suggestions import contradicted
+from veilprice_aggregator.results.summary import Summary, first_summary, stored_summary
+from veilprice_aggregator.results.wording import counted, money, span_text
+from veilprice_aggregator.settings import read_settings
+from veilprice_aggregator.store import Store
 
 
-def read_summaries(file: Path, only: str | None = None) -> list[Summary]:
-    settings = load_settings(file)
+class Results(NamedTuple):
+    """The campaigns of a settings file, and any others that its store has."""
+
+    store: Store | None
+    summaries: list[Summary]
+    daemon_warnings: list[Notice]
+    refused: dict[str, str]
+    """What is wrong with a campaign's settings in the file."""
+
+    def warnings(self, summary: Summary) -> list[Notice]:
+        found = warnings.for_campaign(summary)
+        if (mistake := self.refused.get(summary.campaign.name)) and "settings_refused" not in summary.notes:
+            found.insert(0, warnings.settings_refused(mistake))
+        return found
+
+
+@contextmanager
+def read_results(file: Path, only: str | None = None) -> Iterator[Results]:
+    """A mistake in one campaign's settings hides no other campaign, nor what the store holds of that one."""
+    settings, refused = read_settings(file)
+    listed, now = settings.campaigns, time.time()
     with existing_store(settings) as store:
-        return summaries(store, settings.campaigns, time.time(), only)
+        names = [name for name in {**listed, **refused, **(store.heads() if store else {})} if only in (None, name)]
+        if only is not None and not names:
+            raise AggregatorError(f"there is no campaign {only!r}; `veilprice status` lists them")
+        summaries, unread = [], []
+        for name in names:
+            if summary := store and stored_summary(store, name, now, listed=name in listed or name in refused):
+                summaries.append(summary)
+            elif name in listed:
+                summaries.append(first_summary(listed[name], now))
+            else:
+                unread.append(refused[name])
+        if unread and not summaries:
+            raise SettingsError("\n".join(unread))
+        shared = warnings.for_daemon(store, now, control.trouble(file))
+        yield Results(store, summaries, shared + [Notice("settings_refused", mistake) for mistake in unread], refused)
 
 
 @click.command()
 @click.argument("file", type=click.Path(path_type=Path))
 @click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 def status(file: Path, as_json: bool) -> None:
-    """Show each campaign's progress, with or without a daemon running."""
-    found = read_summaries(file)
-    if as_json:
-        click.echo(json.dumps({"campaigns": {each.campaign.name: each.as_json() for each in found}}, indent=2))
-        return
-    header = ("campaign", "state", "policy", "reports", "rejected (24 h)", "sheet", "prices", "estimated gain", "")
-    click.echo(table_text(header, map(_row, found)))
-    for each in found:
-        for line in _about_sales(each):
-            click.echo(printable(f"{each.campaign.name}: {line}"))
-
-
-def _about_sales(summary: Summary) -> Iterator[str]:
-    if summary.campaign.sales is not Sales.KNOWN:
-        return
-    first = summary.sales_first_percent
-    early = "" if first is None else f"; {first:.1f}% of buyers' reports came only with their order"
-    yield f"{summary.sales.orders:,} sale{'s' * (summary.sales.orders != 1)}{early}"
-    yield f"gain measured against the control group, with its 90% interval: {summary.measured_gain_text}"
-    if summary.control_warning:
-        yield f"warning: {summary.control_warning}"
+    """Show each campaign's verdict, money and warnings, with or without a daemon running."""
+    with read_results(file) as results:
+        shared = results.daemon_warnings
+        if as_json:
+            found = {s.campaign.name: status_document(s, shared + results.warnings(s)) for s in results.summaries}
+            click.echo(json_text({"campaigns": found, "warnings": [notice._asdict() for notice in shared]}))
+            return
+        header = ("campaign", "state", "phase", "policy", "reports", "rejected (24 h)", "sheet", "prices now")
+        click.echo(table_text(header, map(_row, results.summaries)))
+        for summary in results.summaries:
+            lines = [*_lines(summary), *(f"warning: {notice.text}" for notice in results.warnings(summary))]
+            click.echo("\n" + "\n".join(printable(f"{summary.campaign.name}: {line}") for line in lines))
+        for notice in shared:
+            click.echo(printable(f"warning: {notice.text}"))
 
 
 def _row(summary: Summary) -> tuple[object, ...]:
-    lowest, highest = min(summary.prices), max(summary.prices)
+    campaign = summary.campaign
     return (
-        summary.campaign.name,
+        campaign.name,
         summary.state,
-        summary.campaign.policy,
+        summary.present.phase.number,
+        campaign.policy,
         f"{summary.reports:,}",
         f"{sum(summary.rejections.values()):,}",
         summary.sheet_version or None,
-        f"{lowest}{f' to {highest}' if highest > lowest else ''} {summary.campaign.price.currency}",
-        summary.gain_text,
-        "too little signal" if summary.estimates.too_little_signal else None,
+        f"{span_text(campaign, *summary.price_range)} {'on the list' if campaign.items else campaign.price.currency}",
     )
+
+
+def _lines(summary: Summary) -> Iterator[str]:
+    """The measurement comes before the model's estimate."""
+    campaign, measured, totals = summary.campaign, summary.present, summary.totals
+    yield f"{measured.title.lower()}. {measured.headline}"
+    if campaign.control_percent:
+        yield f"gain measured against the control group, with its 90% interval: {measured.gain_text}"
+        if capped := measured.comparison.capped:
+            yield f"the gain caps the earnings of {counted(capped, 'unusually large buyer')}; the totals are exact"
+        if measured.days_left:
+            yield f"time left until a verdict: {measured.days_left_text}"
+    if campaign.sales is Sales.KNOWN:
+        code = campaign.price.currency
+        yield (
+            f"{counted(totals.orders, 'sale')} to {counted(totals.buyers, 'buyer')}; revenue "
+            f"{money(totals.revenue, code)} {code}, profit {money(totals.profit, code)} {code}"
+            f"{', over all phases' * (len(summary.phases) > 1)}"
+        )
+        if first := summary.sales_first_percent:
+            yield f"{first:.1f}% of buyers' reports came only with their order"
+    if summary.state_text:
+        yield summary.state_text
+    if not contradicted(summary):
+        weak = "; too little signal so far" * bool(summary.estimates.too_little_signal)
+        learned = span_text(campaign, min(summary.estimates.prices), max(summary.estimates.prices))
+        estimate = f"its estimate of their gain, not measured: {summary.estimated_gain_text}"
+        yield f"the model's best prices are {learned}; {estimate}{weak}"

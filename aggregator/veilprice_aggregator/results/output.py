@@ -1,9 +1,11 @@
-"""Rows as text, for a terminal or a spreadsheet. Users' text stays text in both."""
+"""Rows as text, for a terminal, a spreadsheet or a program. Users' text stays text in each."""
 
 import csv
 import io
+import json
 import re
 from collections.abc import Iterable, Sequence
+from decimal import Decimal
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "＝", "＋", "－", "＠")
 _NUMBER = re.compile(r"[-+]?\d[\d,.]*(%| ± [\d.]+)?")
@@ -14,8 +16,13 @@ def csv_text(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     buffer = io.StringIO()
     writer = csv.writer(buffer, lineterminator="\n")
     for row in (header, *rows):
-        writer.writerow(_defused(cell) if isinstance(cell, str) else cell for cell in row)
+        writer.writerow(map(_cell, row))
     return buffer.getvalue()
+
+
+def json_text(document: object) -> str:
+    """Amounts become JSON numbers, which hold any of up to 15 digits exactly."""
+    return json.dumps(document, indent=2, default=float)
 
 
 def table_text(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
@@ -34,6 +41,10 @@ def printable(text: str) -> str:
     return "".join(character if character.isprintable() else repr(character)[1:-1] for character in text)
 
 
-def _defused(text: str) -> str:
-    text = printable(text)
+def _cell(value: object) -> object:
+    if isinstance(value, Decimal):
+        return f"{value:f}"
+    if not isinstance(value, str):
+        return value
+    text = printable(value)
     return "'" + text if text.lstrip().startswith(_FORMULA_STARTS) else text

@@ -1,10 +1,11 @@
-"""What a campaign has learned so far, for `status`, `prices` and the status page."""
+"""A campaign as it stands: what it quotes, what it has learned, and what it has earned."""
 
 from collections import Counter
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from decimal import Decimal
 from functools import cached_property
-from typing import Any
+from typing import NamedTuple
 
 from veilprice.protocol.price_list import to_decimal
 from veilprice.protocol.sheet import Sheet
@@ -12,56 +13,110 @@ from veilprice_aggregator.campaigns.sheets import make_sheet, paused_sheet
 from veilprice_aggregator.campaigns.stored import safe_price_of, settings_of
 from veilprice_aggregator.daemon.intake.outcomes import COUNTED, DUPLICATE
 from veilprice_aggregator.policies import make_policy
-from veilprice_aggregator.policies.base import Estimates, Floats
+from veilprice_aggregator.policies.base import Estimates
 from veilprice_aggregator.policies.grid import Grid
-from veilprice_aggregator.results.gain import measured_gain, share_is_wrong
-from veilprice_aggregator.settings import Campaign
+from veilprice_aggregator.results.gain import Interval
+from veilprice_aggregator.results.measurement import Measurement
+from veilprice_aggregator.results.wording import gain_text, price_phrase, prices_text, span_text, time_text
+from veilprice_aggregator.settings.campaign import DAY, Campaign
 from veilprice_aggregator.store import Store
-from veilprice_aggregator.store.records import SalesTotals
+from veilprice_aggregator.store.notes import Note
+from veilprice_aggregator.store.totals import Phase, Totals
 
-Gain = tuple[float, float, float]
+RUNNING, NOT_STARTED, NOT_SERVED = "running", "not started", "not served"
+_RECENT_DAYS = 7
 
-_LISTED_PRICES = 6
+
+class Cell(NamedTuple):
+    features: dict[str, str]
+    price: Decimal
+    """What a customer outside the experiments pays today."""
+    best_guess: Decimal
+    low: Decimal
+    high: Decimal
+    offered: list[Decimal]
+    """All that its customers are quoted today, with the experiments and the control group."""
 
 
 @dataclass(frozen=True)
 class Summary:
     campaign: Campaign
     state: str
-    """Running, paused, retired, or "not started"."""
-    reports: int
-    sheet_version: int
-    sheet_valid_until: int | None
+    """Running, paused, retired, not started or not served."""
     round: int
     grid: Grid
     estimates: Estimates
     sheet: Sheet
     """The newest; before the first, and after a retired campaign's last, the one that would be made."""
-    traffic: list[tuple[int, str, int]]
-    sales: SalesTotals
+    phases: list[Measurement]
+    """From the first to the present one."""
+    now: float
+    reports: int = 0
+    sheet_version: int = 0
+    sheet_valid_until: int | None = None
+    earlier_quotes_until: float | None = None
+    """While it is not running, when the last quote from before then ends; None if none stands."""
+    traffic: list[tuple[int, str, int]] = field(default_factory=list)
+    notes: Mapping[str, Note] = field(default_factory=dict)
+
+    @property
+    def present(self) -> Measurement:
+        return self.phases[-1]
 
     @cached_property
-    def prices(self) -> list[Decimal]:
-        """For each cell, what a customer outside the experiment pays today."""
-        return [to_decimal(units, self.sheet.price_decimals) for units in self.sheet.best_prices]
+    def totals(self) -> Totals:
+        """Of all phases."""
+        return sum((each.totals for each in self.phases), Totals())
 
     @cached_property
-    def offered(self) -> list[list[Decimal]]:
-        """For each cell, the prices that its customers are quoted today, experiments and control group included."""
-        sheet = self.sheet
-        control = [sheet.fallback_price] if sheet.control_per_million else []
-        cells = zip(*(arm.prices for arm in sheet.arms), strict=True)
-        return [[to_decimal(units, sheet.price_decimals) for units in sorted({*cell, *control})] for cell in cells]
+    def cells(self) -> list[Cell]:
+        sheet, estimates, price = self.sheet, self.estimates, self.campaign.price
+        best, low, high = (
+            [to_decimal(units, price.decimals) for units in price.units(prices).tolist()]
+            for prices in (estimates.prices, estimates.low, estimates.high)
+        )
+        always = {sheet.fallback_price} if sheet.control_per_million and not sheet.paused else set()
+        if sheet.price_epsilon:  # A customer may draw any price of their arm.
+            always.update(*(arm.prices for arm in sheet.arms))
+        in_arms = zip(*(arm.prices for arm in sheet.arms), strict=True)
+        offered = ([self._amount(units) for units in sorted(always.union(each))] for each in in_arms)
+        return list(map(Cell, self.grid.labels(), map(self._amount, sheet.best_prices), best, low, high, offered))
+
+    def _amount(self, units: int) -> Decimal:
+        return to_decimal(units, self.sheet.price_decimals)
+
+    @property
+    def price_range(self) -> tuple[Decimal, Decimal]:
+        return self._amount(min(self.sheet.best_prices)), self._amount(max(self.sheet.best_prices))
 
     @property
     def offered_text(self) -> str:
-        prices = sorted({price for cell in self.offered for price in cell})
-        return ", ".join(map(str, prices)) if len(prices) <= _LISTED_PRICES else f"{prices[0]} to {prices[-1]}"
+        return prices_text(self.campaign, (price for cell in self.cells for price in cell.offered))
 
-    def amounts(self, prices: Floats) -> list[Decimal]:
-        """The nearest allowed prices."""
-        price = self.campaign.price
-        return [to_decimal(units, price.decimals) for units in price.units(prices).tolist()]
+    @property
+    def state_text(self) -> str | None:
+        """What customers are quoted, unless the campaign is simply running."""
+        if self.state == RUNNING:
+            return None
+        if self.state == NOT_STARTED:
+            return "This campaign has not started; `veilprice serve` starts it."
+        ends = self.sheet_valid_until
+        if ends is None or ends <= self.now:
+            return f"This campaign is {self.state}. Its last price sheet has ended, so clients show their own fallback."
+        if self.state == NOT_SERVED:
+            return f"This campaign is not served. Clients that hold its price sheet may use it until {time_text(ends)}."
+        lowest, highest = self.price_range
+        prices = price_phrase(self.campaign, lowest)
+        if highest > lowest:
+            prices = f"the learned prices, {span_text(self.campaign, lowest, highest)}"
+        text = f"This campaign is {self.state}. New visitors are quoted {prices}."
+        if until := self.earlier_quotes_until:
+            command = "pause" if self.state == "paused" else "retire"
+            text += (
+                f" Earlier quotes, and clients that have not heard of this, can keep other prices until "
+                f"{time_text(until)}. `veilprice {command} --revoke` stops checkouts from honouring them."
+            )
+        return text
 
     @property
     def outcomes(self) -> Counter[str]:
@@ -76,82 +131,32 @@ class Summary:
         return {o: n for o, n in self.outcomes.most_common() if o not in (COUNTED.label, DUPLICATE.label)}
 
     @property
-    def estimated_gain(self) -> Gain | None:
+    def estimated_gain(self) -> Interval | None:
         """The policy's own belief, unless it has nothing to go on or is still comparing the start with itself."""
         gain = self.estimates.gain_percent
-        return gain if self.reports and gain and any(gain) else None
+        return Interval(*gain) if self.reports and gain and any(gain) else None
 
     @property
-    def gain_text(self) -> str:
+    def estimated_gain_text(self) -> str:
         if self.estimated_gain:
-            return _gain_text(self.estimated_gain)
+            return gain_text(self.estimated_gain)
         if not self.reports:
             return "no data yet"
         return "still at the start" if self.estimates.gain_percent else "not estimated"
 
-    @cached_property
-    def measured_gain(self) -> Gain | None:
-        return measured_gain(self.sales.control, self.sales.others, float(self.campaign.price.unit_cost))
-
-    @property
-    def measured_gain_text(self) -> str:
-        if self.measured_gain:
-            return _gain_text(self.measured_gain)
-        if not self.campaign.control_percent:
-            return "no control group"
-        return "too few sales yet" if self.reports else "no data yet"
-
     @property
     def sales_first_percent(self) -> float | None:
         """The share of buyers whose order came before their report, which measures how many reports are blocked."""
-        return 100 * self.sales.tickets_first / self.sales.tickets if self.sales.tickets else None
-
-    @property
-    def control_warning(self) -> str | None:
-        inside, outside = self.sales.control.visits, self.sales.others.visits
-        if not share_is_wrong(inside, outside, self.campaign.control_percent / 100):
-            return None
-        return (
-            f"the control group has {inside / (inside + outside):.1%} of the reports, not the "
-            f"{self.campaign.control_percent:g}% that was set. Some reports are lost or false, so the measured gain "
-            "cannot be trusted"
-        )
-
-    def as_json(self) -> dict[str, Any]:
-        return {
-            "state": self.state,
-            "policy": self.campaign.policy,
-            "epsilon": self.campaign.epsilon,
-            "reports": self.reports,
-            "sheet_version": self.sheet_version,
-            "sheet_valid_until": self.sheet_valid_until,
-            "round": self.round,
-            "cells": self.grid.cells,
-            "currency": self.campaign.price.currency,
-            "starting_price": self.campaign.price.starting_price,
-            "lowest_price": float(min(self.prices)),
-            "highest_price": float(max(self.prices)),
-            "gain_percent": _gain_json(self.estimated_gain),
-            "sales": self.sales.orders,
-            "sales_first_percent": self.sales_first_percent,
-            "measured_gain_percent": _gain_json(self.measured_gain),
-            "control_warning": self.control_warning,
-            "too_little_signal": bool(self.estimates.too_little_signal),
-            "last_day": dict(self.outcomes),
-        }
-
-    def cells(self) -> list[tuple[dict[str, str], Decimal, Decimal, Decimal, Decimal]]:
-        """Each cell's features, today's price, the policy's best guess, and that guess's interval."""
-        guesses = (self.amounts(p) for p in (self.estimates.prices, self.estimates.low, self.estimates.high))
-        best, low, high = guesses
-        return list(zip(self.grid.labels(), self.prices, best, low, high, strict=True))
+        tickets = sum(each.phase.tickets for each in self.phases)
+        return 100 * sum(each.phase.tickets_first for each in self.phases) / tickets if tickets else None
 
 
-def stored_summary(store: Store, name: str, now: float) -> Summary | None:
+def stored_summary(store: Store, name: str, now: float, *, listed: bool = True) -> Summary | None:
+    """`listed` says whether the settings file still has the campaign. The daemon serves no other."""
     if (loaded := store.load(name)) is None:
         return None
     record, pending = loaded
-    campaign = settings_of(record)
+    campaign, notes = settings_of(record), store.notes(name)
     policy = make_policy(campaign, record.state)
     offer = policy.offer()
     if body := store.sheet(name, record.sheet_version):
@@ -160,38 +165,44 @@ def stored_summary(store: Store, name: str, now: float) -> Summary | None:
         sheet = make_sheet(campaign, policy.grid, offer, version=1, now=now)
         if (safe_price := safe_price_of(record, campaign)) is not None:
             sheet = paused_sheet(sheet, int(safe_price.scaleb(sheet.price_decimals)))
+    ended = record.mode == "retired" and not (body and sheet.valid_until > now and listed)
+    state = record.mode if ended or (listed and "not_served" not in notes) else NOT_SERVED
+    *earlier, present = (phase for phase in store.phases(name) if phase.number <= record.phase)
+    pace = _visits_a_day(store, name, present, now) if state == RUNNING else 0.0
     return Summary(
         campaign=campaign,
-        state=record.mode,
-        reports=record.observed + pending.reports,
-        sheet_version=record.sheet_version,
-        sheet_valid_until=sheet.valid_until if body else None,
+        state=state,
         round=offer.round,
         grid=policy.grid,
         estimates=policy.estimates(),
         sheet=sheet,
+        phases=[*(Measurement.of(store, name, phase) for phase in earlier), Measurement(campaign, present, pace)],
+        now=now,
+        reports=record.observed + pending.reports,
+        sheet_version=record.sheet_version,
+        sheet_valid_until=sheet.valid_until if body else None,
+        earlier_quotes_until=_earlier_quotes_until(store, sheet, now) if sheet.paused else None,
         traffic=store.traffic(name, now),
-        sales=store.sales_totals(name),
+        notes=notes,
     )
 
 
-def first_summary(campaign: Campaign) -> Summary:
+def _visits_a_day(store: Store, name: str, phase: Phase, now: float) -> float:
+    first_day = int(now // DAY) - _RECENT_DAYS
+    visits = sum(day.control.visits + day.others.visits for day in store.days(name, phase.number, since=first_day))
+    return visits * DAY / max(now - max(first_day * DAY, phase.began_at), 1)
+
+
+def _earlier_quotes_until(store: Store, newest: Sheet, now: float) -> float | None:
+    for body in store.sheets(newest.campaign, newest.revoked_before - 1, newest.version, now):
+        if (sheet := Sheet.decode(body)).best_prices != newest.best_prices or not sheet.paused:
+            return sheet.valid_until + sheet.window_seconds
+    return None
+
+
+def first_summary(campaign: Campaign, now: float) -> Summary:
     """A campaign as it would start."""
     policy = make_policy(campaign)
-    sheet = make_sheet(campaign, policy.grid, policy.offer(), version=1, now=0)
-    return Summary(campaign, "not started", 0, 0, None, 0, policy.grid, policy.estimates(), sheet, [], SalesTotals())
-
-
-def summaries(store: Store | None, listed: dict[str, Campaign], now: float, only: str | None = None) -> list[Summary]:
-    """The `listed` campaigns, and then any others that the store has."""
-    names = [name for name in {**listed, **(store.heads() if store else {})} if only in (None, name)]
-    return [(store and stored_summary(store, name, now)) or first_summary(listed[name]) for name in names]
-
-
-def _gain_text(gain: Gain) -> str:
-    low, estimate, high = gain
-    return f"{estimate:+.1f}% ({low:+.1f}% to {high:+.1f}%)"
-
-
-def _gain_json(gain: Gain | None) -> dict[str, float] | None:
-    return gain and dict(zip(("low", "estimate", "high"), map(float, gain), strict=True))
+    sheet = make_sheet(campaign, policy.grid, policy.offer(), version=1, now=now)
+    phases = [Measurement(campaign, Phase(campaign.phase, int(now), 0))]
+    return Summary(campaign, NOT_STARTED, 0, policy.grid, policy.estimates(), sheet, phases, now)

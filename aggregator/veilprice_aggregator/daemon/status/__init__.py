@@ -1,1 +1,1 @@
-"""What people read: a campaign's summary, and the status page."""
+"""The status page, and the warnings in the log and the metrics."""

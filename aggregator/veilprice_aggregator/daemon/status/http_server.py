@@ -16,6 +16,7 @@ from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 from veilprice_aggregator.daemon.api.waiting import Waits
 from veilprice_aggregator.daemon.metrics import Metrics
 from veilprice_aggregator.daemon.status import page
+from veilprice_aggregator.daemon.status.watch import Watch
 from veilprice_aggregator.errors import AggregatorError
 from veilprice_aggregator.settings.server import is_loopback, split_address
 from veilprice_aggregator.store import Store
@@ -27,7 +28,10 @@ MAX_PAGES = 4
 """Drawn at once. Others wait briefly, so that a stuck store cannot keep /metrics from answering."""
 _TEXT = "text/plain; charset=utf-8"
 _HEADERS = {
-    "Content-Security-Policy": "default-src 'none'; style-src 'unsafe-inline'; frame-ancestors 'none'",
+    "Content-Security-Policy": (
+        f"default-src 'none'; script-src {page.SCRIPT_SOURCE}; connect-src 'self'; style-src 'unsafe-inline'; "
+        "frame-ancestors 'none'"
+    ),
     "X-Content-Type-Options": "nosniff",
     "Cache-Control": "no-store",
 }
@@ -40,10 +44,11 @@ class StatusServer(socketserver.ThreadingTCPServer):
     allow_reuse_address = True
     request_queue_size = MAX_CONNECTIONS
 
-    def __init__(self, address: str, store: Store, metrics: Metrics) -> None:
+    def __init__(self, address: str, store: Store, metrics: Metrics, watch: Watch | None = None) -> None:
         host, port = split_address(address)
         self.address_family = socket.AF_INET6 if ":" in host else socket.AF_INET
         self.store, self.metrics, self.private = store, metrics, is_loopback(host)
+        self.watch = watch
         self.pages = threading.Semaphore(MAX_PAGES)
         self._open = Waits(MAX_CONNECTIONS, CONNECTION_SECONDS, _hang_up)
         try:
@@ -115,7 +120,9 @@ class _Handler(BaseHTTPRequestHandler):
         if not self.server.pages.acquire(timeout=self.timeout):
             return HTTPStatus.SERVICE_UNAVAILABLE, _TEXT, b"The page is busy, or the store is stuck; try again.\n"
         try:
-            html = page.render(self.server.store, name, time.time()) if url.path == "/" else None
+            watch = self.server.watch
+            served, trouble = (watch.served, watch.trouble) if watch else (self.server.store.heads(), None)
+            html = page.render(self.server.store, name, time.time(), served, trouble) if url.path == "/" else None
         except AggregatorError as error:
             self.server.metrics.failed("read", error)
             return HTTPStatus.SERVICE_UNAVAILABLE, _TEXT, b"The store cannot be read; the daemon's log says why.\n"
