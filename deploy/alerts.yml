@@ -1,29 +1,45 @@
-# Prometheus alerting rules, for a scrape job named "veilprice". docs/operations.md says what to do about each.
+# Prometheus alerting rules, for a scrape job named "veilprice". Each says what to do.
 groups:
   - name: veilprice
     rules:
       - alert: ReplicaDown
         expr: up{job="veilprice"} == 0
         for: 2m
+        annotations:
+          action: "Start the daemon again, and read the end of its log."
       - alert: CannotCommit
         expr: veilprice_can_commit == 0
         for: 1m
+        annotations:
+          action: "Look for a full disk, a process that holds the store's lock, or a database that is down."
       - alert: WorkFailing
         expr: increase(veilprice_failures_total{task!="reload"}[10m]) > 0
+        annotations:
+          action: "Read the error in the daemon's log."
       - alert: ReloadRefused
         expr: veilprice_reload_ok == 0
+        annotations:
+          action: "Run `veilprice check`, mend the settings, and reload."
       - alert: CallsRefused
         expr: rate(veilprice_calls_total{outcome=~"overloaded|rate_limited"}[5m]) > 1
         for: 15m
+        annotations:
+          action: "Raise server.limits, or add a replica."
       # However rare the calls. A stray one leaves the window before the alert is due.
       - alert: CallersLockedOut
         expr: increase(veilprice_calls_total{method!="none", outcome=~"unauthenticated|wrong_origin"}[20m]) > 0
         for: 25m
+        annotations:
+          action: "Check the clients' token, and server.web.origins."
       - alert: SalesLockedOut
         expr: increase(veilprice_calls_total{method="RecordSale", outcome="unauthenticated"}[1h]) > 0
+        annotations:
+          action: "Give the back end the right sales token, and send its refused sales again."
       - alert: SlowCommits
         expr: histogram_quantile(0.99, rate(veilprice_commit_seconds_bucket[5m])) > 1
         for: 15m
+        annotations:
+          action: "Check the store's disk, or the database's load."
       # These series appear with their first count, which increase() would miss. So take the last hour's growth, or
       # the whole count if the series is newer than that or has been reset.
       - record: veilprice:reports:last_hour
@@ -33,15 +49,40 @@ groups:
       - alert: ReportsRejected
         expr: >
           sum(veilprice:reports:last_hour{outcome!~"counted|duplicate"}) > 0.01 * sum(veilprice:reports:last_hour)
+        annotations:
+          action: "The status page gives the reasons; look for a broken or outdated client."
       - alert: SalesRejected
         expr: >
           sum(veilprice:sale_events:last_hour{outcome!~"counted|duplicate"})
           > 0.05 * sum(veilprice:sale_events:last_hour)
+        annotations:
+          action: "`veilprice status` gives the last reason; mend the back end, and send the sales again."
       - alert: NoReports
         expr: >
           max by (campaign) (veilprice_stored_reports) == max by (campaign) (veilprice_stored_reports offset 1d)
           and min by (campaign) (min_over_time(veilprice_running[1d])) == 1
+        annotations:
+          action: "Check that clients reach the daemon, and that they have consent to report."
       - alert: SheetEnding
         expr: veilprice_sheet_expiry_seconds - time() < 3 * 86400 unless veilprice_sheet_renewal_seconds > time() - 300
+        annotations:
+          action: "Find out from the log why the sheet is not being renewed."
       - alert: CertificateEnding
         expr: veilprice_certificate_expiry_seconds - time() < 14 * 86400
+        annotations:
+          action: "Replace the TLS certificate, and reload."
+      - alert: NoSales
+        expr: max by (campaign) (veilprice_warning{code="no_sales"})
+        for: 15m
+        annotations:
+          action: "Check that checkout works, and that the back end records each sale or Stripe's webhooks arrive."
+      - alert: Losing
+        expr: max by (campaign) (veilprice_verdict{verdict="losing"})
+        annotations:
+          action: "Read `veilprice report`; `veilprice pause` goes back to the starting prices."
+      # The other warnings have an alert above, are advice that can wait, or can be caused by any stranger.
+      - alert: NeedsAttention
+        expr: >
+          max by (campaign, code) (veilprice_warning{code=~"cannot_experiment|control_share|fit_failed|not_served|robots|sales_refused|settings_refused|stop_loss|stripe_other_mode|stripe_unreadable"})
+        annotations:
+          action: "`veilprice status` explains the warning {{ $labels.code }}, and says what to do."

@@ -24,6 +24,10 @@ def commits(quick, every):
     return {f'veilprice_commit_seconds_bucket{{le="{bound}"}}': values for bound, values in bounds.items()}
 
 
+def warning(code):
+    return f'veilprice_warning{{campaign="a", code="{code}"}}'
+
+
 def campaign(stored, running="1x48"):
     return {'veilprice_stored_reports{campaign="a"}': stored, 'veilprice_running{campaign="a"}': running}
 
@@ -62,6 +66,11 @@ CASES = {
         judged("sale_events", counted="0+1x200", expired="_x100 9x100"),
         {99: "", 101: "SalesRejected", 170: ""},
     ),
+    "sales stop": ({warning("no_sales"): "1x20 stale"}, {10: "", 16: "NoSales", 25: ""}),
+    "a campaign loses": ({'veilprice_verdict{campaign="a", verdict="losing"}': "_ 1x5"}, {0: "", 2: "Losing"}),
+    "a campaign gains": ({'veilprice_verdict{campaign="a", verdict="gaining"}': "1x5"}, {2: ""}),
+    "a fit fails": ({warning("fit_failed"): "1x5 stale"}, {1: "NeedsAttention", 8: ""}),
+    "advice can wait": ({warning("best_at_edge"): "1x30", warning("origin_refused"): "1x30"}, {30: ""}),
     "a sheet is not renewed": ({"veilprice_sheet_expiry_seconds": f"{3 * 86400 + 600}x20"}, {9: "", 11: "SheetEnding"}),
     "a sheet that lasts a day is renewed, and then is not": (
         {"veilprice_sheet_expiry_seconds": "86400x30", "veilprice_sheet_renewal_seconds": "300x5 900x24"},
@@ -103,6 +112,7 @@ def test_each_alert_fires_in_its_cases_and_in_no_other(tmp_path, unit, cases):
     assert result.returncode == 0, result.stdout + result.stderr
 
 
-def test_every_alert_has_a_case():
+def test_every_alert_has_a_case_and_says_what_to_do():
+    assert RULES.read_text().count("- alert: ") == RULES.read_text().count("  action: ")
     fired = {alert for _, firing in (CASES | HOURLY_CASES).values() for alert in firing.values() if alert}
     assert fired == set(re.findall(r"alert: (\w+)", RULES.read_text()))
