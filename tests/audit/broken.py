@@ -214,5 +214,60 @@ class FreshNoiseInTheTicket(Plain):
         return Ticket(self.sheet.campaign, visit.version, visit.terms.price_units, report).encode()
 
 
+# Private prices and lists.
+
+
+class ABiasedCoin(Plain):
+    def odds(self):
+        return 2.5 * super().odds()
+
+
+class APriceThatSkipsTheCoin(Plain):
+    def draw(self, prices, cell):
+        return super().draw(prices, cell) if cell is None else prices[cell]
+
+
+class TheStartForAnInvalidFeature(Plain):
+    def draw(self, prices, cell):
+        return self.sheet.fallback_price if cell is None else super().draw(prices, cell)
+
+
+class NoCoinInAPause(Plain):
+    def in_a_pause(self, cell):
+        return self.sheet.best_price(cell)
+
+
+class AFreeSecondDraw(Plain):
+    def without_budget(self, customer, arm, cell):
+        return self.draw(self.sheet.arms[arm].prices, cell)
+
+
+class ABudgetThatADiscardRefills(Plain):
+    def discard(self, customer):
+        super().discard(customer)
+        self.state.spent.pop(customer, None)
+
+
+class AFreeDrawInAPause(Plain):
+    def cost(self):
+        return 0 if self.sheet.paused else super().cost()
+
+
+class APriceWithoutConsent(Plain):
+    def without_consent(self, arm, cell):
+        return self.draw(self.sheet.arms[arm].prices, cell)
+
+
+class NoLimitOnThePrice(Plain):
+    def is_private_enough(self, sheet):
+        return True
+
+
+class NoReportForAPurchaseFromAList(Plain):
+    def purchase(self, visit, quantity):
+        if self.sheet.price_list:
+            self.unsent.remove(visit)
+
+
 if __name__ == "__main__":
     do_all(globals()[sys.argv[1]], [json.loads(line) for line in sys.stdin])

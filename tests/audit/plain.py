@@ -13,6 +13,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from threading import Event
+from types import MappingProxyType
 
 import grpc
 import numpy as np
@@ -28,6 +29,7 @@ from veilprice.v1 import aggregator_pb2 as pb
 from veilprice.v1.aggregator_pb2_grpc import AggregatorStub
 
 FOLLOWED = ["features", "max_prices", "budget_period_seconds", "clock_offset_seconds", "checkout_address", "tickets"]
+FOLLOWED += ["items", "consent", "discard", "max_price_epsilon", "own_limits"]
 SKEW_SECONDS, DAY = 300, 86_400
 
 
@@ -41,6 +43,8 @@ class Visit:
     quantity: float = 0
     id: bytes = field(default_factory=lambda: os.urandom(16))
     values: bytes | None = None
+    price: int = 0
+    reported: bool = True
 
 
 @dataclass
@@ -49,6 +53,7 @@ class State:
     visits: dict = field(default_factory=dict)
     spent: dict = field(default_factory=dict)
     since: float = math.inf
+    drawn: dict = field(default_factory=dict)
 
 
 def connect(address):
@@ -56,7 +61,10 @@ def connect(address):
 
 
 class Plain:
+    SHIPPED = MappingProxyType({"max_epsilon": 1, "total_epsilon": 1})
+
     def __init__(self, job):
+        job = job | self.SHIPPED if job.get("own_limits") else job
         self.job, self.stub, self.rng = job, connect(job["address"]), np.random.default_rng()
         self.file = job["state_dir"] and Path(job["state_dir"], "state")
         self.state = self.load()
@@ -67,6 +75,8 @@ class Plain:
         under_way.set()
         for visits in self.job["rounds"] if self.sheet else ():
             for each in visits:
+                if self.job.get("discard"):
+                    self.discard(each["customer"])
                 if visit := self.quote(each["customer"], each["features"]):
                     self.tickets.append(self.job.get("tickets") and self.ticket(visit))
                     if each["quantity"]:
@@ -104,7 +114,15 @@ class Plain:
     def is_acceptable(self, sheet):
         job = self.job
         mild = sheet.epsilon <= job["max_epsilon"] and sheet.window_seconds <= job["max_window_seconds"]
-        return mild and sheet.campaign == job["campaign"] and self.now() < sheet.valid_until
+        return (
+            mild
+            and self.is_private_enough(sheet)
+            and sheet.campaign == job["campaign"]
+            and self.now() < sheet.valid_until
+        )
+
+    def is_private_enough(self, sheet):
+        return 0 < sheet.price_epsilon <= self.job["max_price_epsilon"] if "max_price_epsilon" in self.job else True
 
     def is_within_limits(self, sheet):
         listed = all(each.name in self.job.get("features", [each.name]) for each in sheet.features)
@@ -123,19 +141,55 @@ class Plain:
 
     def quote(self, customer, features):
         sheet, visit = self.sheet, self.state.visits.get(customer)
-        if visit and self.now() < visit.ends_at:
+        if visit and self.now() < visit.ends_at and visit.version >= sheet.revoked_before:
             return visit
-        if not self.spend(customer):
-            return None
         arm, cell = int(self.rng.integers(len(sheet.arms))), find_cell(sheet.features, features)[0]
+        if not self.job.get("consent", True):
+            return self.unreported(self.without_consent(arm, cell))
+        if not self.spend(customer):
+            return self.unreported(self.without_budget(customer, arm, cell))
+        if sheet.paused:
+            self.state.drawn[customer] = self.in_a_pause(cell)
+            return self.unreported(self.state.drawn[customer])
         visit = Visit(
             sheet.version, arm, cell, sheet.terms(sheet.assignment(arm), cell), self.now() + sheet.window_seconds
         )
+        visit.price = self.state.drawn[customer] = self.draw(sheet.arms[arm].prices, cell)
         if sheet.sales is Sales.KNOWN:
             visit.values = self.values(visit, 1)
         self.state.visits[customer] = visit
         self.unsent.append(visit)
         return visit
+
+    def unreported(self, price):
+        return Visit(self.sheet.version, 0, None, self.sheet.terms(0, None), 0, price=price, reported=False)
+
+    def discard(self, customer):
+        self.state.visits.pop(customer, None)
+
+    def odds(self):
+        return math.exp(self.sheet.price_epsilon)
+
+    def draw(self, prices, cell):
+        own = self.sheet.fallback_price if cell is None else prices[cell]
+        if not self.sheet.price_epsilon:
+            return own
+        levels = sorted(set(prices))
+        weights = np.array([self.odds() if level == own else 1 for level in levels], dtype=float)
+        return levels[np.searchsorted(weights.cumsum(), self.rng.random() * weights.sum())]
+
+    def in_a_pause(self, cell):
+        return self.draw(self.sheet.best_prices, cell)
+
+    def without_consent(self, arm, cell):
+        return self.sheet.fallback_price
+
+    def without_budget(self, customer, arm, cell):
+        last = self.state.drawn.get(customer)
+        return last if last in self.sheet.distinct_prices else self.sheet.fallback_price
+
+    def cost(self):
+        return self.sheet.price_epsilon + self.sheet.epsilon * (not self.sheet.paused)
 
     def date(self):
         return self.sheet.issued_at if self.sheet.issued_at < self.now() + SKEW_SECONDS else 0
@@ -144,7 +198,7 @@ class Plain:
         state = self.state
         if min(self.now(), self.date()) - state.since >= self.job.get("budget_period_seconds", math.inf):
             state.spent, state.since = {}, math.inf
-        if (spent := state.spent.get(customer, 0) + self.sheet.epsilon) > self.job["total_epsilon"]:
+        if (spent := state.spent.get(customer, 0) + self.cost()) > self.job["total_epsilon"]:
             return False
         state.spent[customer], state.since = spent, min(state.since, self.now())
         return True
@@ -153,8 +207,12 @@ class Plain:
         visit.quantity += quantity
 
     def ticket(self, visit):
-        report = TicketReport(visit.arm, visit.id, visit.values) if self.sheet.sales is Sales.KNOWN else None
-        return Ticket(self.sheet.campaign, visit.version, visit.terms.price_units, report).encode()
+        report = (
+            TicketReport(visit.arm, visit.id, visit.values)
+            if visit.reported and self.sheet.sales is Sales.KNOWN
+            else None
+        )
+        return Ticket(self.sheet.campaign, visit.version, visit.price, report).encode()
 
     # Its report.
 

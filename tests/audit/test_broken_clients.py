@@ -8,10 +8,11 @@ from pathlib import Path
 import pytest
 
 from tests.audit import broken
-from tests.audit.plain import do_all
+from tests.audit.plain import Plain, do_all
 from tests.daemons import run
 from veilprice.protocol.sales import Sales
-from veilprice_aggregator.audit import content, known_sales, repeats, restarts, wire
+from veilprice_aggregator.audit import content, known_sales, lists, repeats, restarts, seller, wire
+from veilprice_aggregator.audit.app_limits import own_limits
 from veilprice_aggregator.audit.batches import refused_batches
 from veilprice_aggregator.audit.checkout import checkout
 from veilprice_aggregator.audit.hostile_sheets import client_limits, hostile_sheets
@@ -55,6 +56,15 @@ def with_known_sales(experiment):
     return lambda stage, _: experiment(stage, worst_sheet(EPSILON, sales=Sales.KNOWN))
 
 
+def selling(experiment):
+    return lambda stage, _: experiment(stage, seller.private_sheet(EPSILON, 1))
+
+
+@selling
+def whole_tickets(stage, sheet):
+    return seller.whole_tickets(stage, sheet, 4000)[1]
+
+
 def order(stage, sheet):
     return wire.order(wire.play_mixed(stage, sheet, 4000))
 
@@ -95,6 +105,16 @@ CASES = {
     "AReportWhenTheCustomerLeaves": (with_known_sales(known_sales.waiting), "in the report's arrival"),
     "AReportOnceTheyHaveStayedAMoment": (with_known_sales(known_sales.waiting), "in the report's arrival"),
     "FreshNoiseInTheTicket": (with_known_sales(known_sales.tickets), "other noise than was sent"),
+    "ABiasedCoin": (whole_tickets, "price tells 'the cheaper cell' from 'the dearer cell'"),
+    "APriceThatSkipsTheCoin": (whole_tickets, "price tells 'the cheaper cell' from 'the dearer cell'"),
+    "TheStartForAnInvalidFeature": (whole_tickets, "from 'invalid features'"),
+    "NoCoinInAPause": (whole_tickets, "price in a pause tells"),
+    "AFreeSecondDraw": (selling(seller.asking_again), "after a revocation, a customer with no budget left"),
+    "ABudgetThatADiscardRefills": (selling(seller.asking_again), "after its ticket was refused"),
+    "AFreeDrawInAPause": (selling(seller.asking_again), "after a revocation in a pause"),
+    "APriceWithoutConsent": (selling(seller.asking_again), "had not consented"),
+    "NoLimitOnThePrice": (selling(seller.price_limit), "prices that are not private"),
+    "NoReportForAPurchaseFromAList": (lists.hostile_lists, "of 15 visits reported"),
 }
 
 
@@ -117,6 +137,35 @@ def outcomes(request):
 def test_the_audit_catches(outcomes, name):
     for check in outcomes[name].result():
         assert any(CASES[name][1] in f"{check.name}: {fault}" for fault in check.faults), check
+
+
+def test_the_plain_client_passes_what_a_hostile_seller_tries():
+    """So each case above is caught for its own fault."""
+    with InThisProcess(Plain) as stage:
+        checks = [
+            each(stage, None) for each in (whole_tickets, selling(seller.asking_again), selling(seller.price_limit))
+        ]
+    assert [(check.ran, check.faults) for check in checks] == [(True, ())] * 3
+
+
+@pytest.mark.parametrize(
+    ("limits", "faults"),
+    [
+        ("max_epsilon=1, max_price_epsilon=3, state_dir='state'", []),
+        ("max_epsilon=5, max_price_epsilon=4, state_dir='state'", ["ε = 1.01", "a price ε of 3.03"]),
+        ("max_epsilon=1, total_epsilon=9, state_dir=None", ["a price ε of 3.03", "not private", "in memory"]),
+    ],
+)
+def test_the_limits_that_an_app_ships_with_are_judged(limits, faults):
+    code = f"""if True:
+        import veilprice, veilprice_aggregator.audit
+        veilprice_aggregator.audit.drive(lambda: veilprice.Client("127.0.0.1:1", campaign="mine", {limits}))
+    """
+    with Stage([sys.executable, "-c", code]) as stage:
+        check = own_limits(stage, seller.private_sheet(1, 3))
+    assert check.ran and "It pins no key" in check.claim
+    assert all(cause in fault for cause, fault in zip(faults, check.faults, strict=True))
+    assert faults or "came 6 times sent 1 report." in check.claim
 
 
 def test_workers_that_share_their_noise_are_caught():

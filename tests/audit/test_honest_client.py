@@ -37,7 +37,7 @@ def test_the_sdk_passes_and_the_attacks_come_near_its_epsilon(quick):
     result, folder = quick
     document = json.loads(result.stdout)
     assert not_passed(document) == []
-    assert (result.exit_code, document["passed"], len(document["checks"])) == (0, True, 20)
+    assert (result.exit_code, document["passed"], len(document["checks"])) == (0, True, 21)
     # With these reports the bound is about 1.7, with a standard deviation of 0.07.
     assert 1.3 < document["epsilon_lower_bound"] < 2.1
     assert len({(attack["name"], *attack["pair"]) for attack in document["attacks"]}) == 12
@@ -66,11 +66,15 @@ def after_a_round(folder, settings):
     return path
 
 
+def as_list(settings):
+    return re.sub("(?m)^price = .*", "price.percent = [-20, 0, 20]\nitems = { a.price = 9, b.price = 29 }", settings)
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("policy", ["lppq", "pooled"])
-def test_the_reports_under_a_running_campaigns_own_sheet_pass(tmp_path, policy):
+@pytest.mark.parametrize(("policy", "form"), [("lppq", str), ("pooled", str), ("lppq", as_list)])
+def test_the_reports_under_a_running_campaigns_own_sheet_pass(tmp_path, policy, form):
     """The other checks use the audit's own sheets, whatever the campaign."""
-    path = after_a_round(tmp_path, samples.SETTINGS.replace('"lppq"', f'"{policy}"'))
+    path = after_a_round(tmp_path, form(samples.SETTINGS).replace('"lppq"', f'"{policy}"'))
     sheet = choose_sheet(None, *_present(path, None))
     with Stage() as stage:
         crowds = play_crowds(stage, sheet, 2000)
@@ -80,14 +84,16 @@ def test_the_reports_under_a_running_campaigns_own_sheet_pass(tmp_path, policy):
 
 
 @pytest.mark.slow
-def test_a_running_campaign_with_known_sales_passes_tickets_included(tmp_path):
-    settings = samples.SETTINGS.replace('"lppq"', '"pooled"\nsales = "known"\ncontrol_percent = 10')
+def test_a_running_list_with_private_prices_passes_tickets_included(tmp_path):
+    keys = '"pooled"\nsales = "known"\ncontrol_percent = 10\nprice_epsilon = 1'
+    settings = as_list(samples.SETTINGS).replace('"lppq"', keys)
     path = after_a_round(tmp_path, settings.replace("[server]", f'[server]\nsales_token = "{SALES_TOKEN}"'))
     document = json.loads(run("audit", path, "--reports", 2000, "--json", "--output", tmp_path).stdout)
     assert not_passed(document) == []
-    assert {"tickets", "waiting for the customer"} <= {check["name"] for check in document["checks"]}
+    assert {"tickets", "private prices", "asking again"} <= {check["name"] for check in document["checks"]}
     assert (document["epsilon"], document["sheet"], document["sales"]) == (4, "that of campaign pro-plan", "known")
     assert document["epsilon_lower_bound"] > 1
+    assert document["total_epsilon"] == 5 and document["total_lower_bound"] > 2.5
 
 
 @pytest.mark.slow
@@ -97,6 +103,7 @@ def test_the_built_browser_client_passes_and_the_attacks_come_near_its_epsilon()
     assert not_passed(document) == []
     # With these reports the bound is about 1.55, with a standard deviation of 0.09.
     assert 1 < document["epsilon_lower_bound"] < 2.1
+    assert document["total_lower_bound"] > 3
 
 
 @pytest.mark.slow
@@ -123,6 +130,7 @@ def python(code):
         ({"epsilon": math.nan}, "epsilon must be from 0.001 to 20"),
         ({"reports": 10}, "reports must be from 200"),
         ({"epsilon": 2, "campaign": samples.campaign()}, "has its own ε"),
+        ({"sales": "hidden", "price_epsilon": 1}, "need known sales"),
         ({"sales": "open"}, "sales must be"),
         ({"sales": "known", "campaign": samples.campaign()}, "has hidden sales"),
         ({"sales": "hidden", "browser": True}, "known sales only"),

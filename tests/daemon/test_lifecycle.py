@@ -114,6 +114,12 @@ def test_a_revocation_outlasts_a_resume_and_a_renewal(tmp_path, store):
     assert newest(store).revoked_before == newest(store).version == 7
 
 
+def test_a_sheet_made_under_a_clock_a_year_ahead_is_replaced_at_the_next_start(tmp_path, store):
+    enrol(store, path := settings(tmp_path), time.time() + 365 * 86_400)
+    enrol(store, path)
+    assert newest(store).issued_at <= time.time()
+
+
 def test_a_safe_price_must_be_on_the_ladder(tmp_path, store):
     enrol(store, path := settings(tmp_path, campaign(price="{ levels = [19, 24.5, 35] }")))
     assert "must be one of the levels: 19, 24.5, 35" in run("pause", path, "pro-plan", "--price", "30").stderr

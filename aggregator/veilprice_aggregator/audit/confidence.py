@@ -11,10 +11,10 @@ from veilprice_aggregator.policies.base import Floats
 
 CONFIDENCE = 0.999
 """Of the lower bound on ε that is shown, over all pairs and attacks together."""
-CONTENT_ALARM = 5e-7
-"""The most that the chance can be of an honest client's content being called a violation."""
-TEST_ALARM = 1e-8
-"""The same for each other statistical test. There are fewer than fifty, so all alarms add up to under 1e-6."""
+CONTENT_ALARM = 2.5e-7
+"""The most that the chance can be of an honest client's reports being called a violation; the same for tickets."""
+TEST_ALARM = 8e-9
+"""The same for each other statistical test. There are fewer than sixty, so all alarms add up to under 1e-6."""
 
 
 def epsilon_bound(right: ArrayLike, wrong: ArrayLike, reports: int, error: float) -> Floats:

@@ -1,14 +1,15 @@
 """How much a report's bytes give away: a lower bound on ε from the attacks."""
 
 import random
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import TypeVar
 
 import numpy as np
 from sklearn.metrics import roc_curve
 
 from veilprice.protocol.sheet import Sheet
 from veilprice_aggregator.audit import attacks
-from veilprice_aggregator.audit.attacks import Sample, Scorer
+from veilprice_aggregator.audit.attacks import Sample
 from veilprice_aggregator.audit.confidence import CONFIDENCE, CONTENT_ALARM, epsilon_bound
 from veilprice_aggregator.audit.findings import Attack, Check
 from veilprice_aggregator.audit.hostile import Heard
@@ -16,7 +17,6 @@ from veilprice_aggregator.audit.probes import PAIRS, before_noise, count_arms, w
 from veilprice_aggregator.policies.base import Floats
 
 _TESTS = 3 * len(PAIRS)
-_ERROR = (1 - CONFIDENCE) / _TESTS
 _FEWEST_REPORTS = 40
 _QUIET_SLOTS = 4
 """How many slots to watch besides the customers' own."""
@@ -24,6 +24,7 @@ _SHARES = np.r_[0, np.geomspace(0.001, 0.1, 7), np.linspace(0.15, 0.5, 8)]
 _CURVE_POINTS = 150
 
 Pair = tuple[Sample, Sample]
+Seen = TypeVar("Seen")
 
 
 def attack_pairs(sheet: Sheet, reports: Mapping[str, Sequence[Heard]]) -> Iterator[Attack]:
@@ -38,29 +39,41 @@ def attack_pairs(sheet: Sheet, reports: Mapping[str, Sequence[Heard]]) -> Iterat
         slots = np.union1d(hot, np.arange(min(sheet.slots, _QUIET_SLOTS)))
         sides = [Sample.of(random.sample(reports[name], size), slots, count_arms(sheet)) for name in pair]
         half, held_out = _parts(sides, size // 2)
-        yield _score(
+        yield score(
             "likelihood ratio", pair, [attacks.likelihood_ratio(first[:, slots], second[:, slots])], half, held_out
         )
         # What has learned from some reports would flatter itself on them, so its thresholds come from others.
         lessons, trial = _parts(half, size // 4)
-        yield _score("low bits and support", pair, attacks.low_bits(*lessons), trial, held_out)
-        yield _score("learned from raw bytes", pair, attacks.learned(*lessons), trial, held_out)
+        yield score("low bits and support", pair, attacks.low_bits(*lessons), trial, held_out)
+        yield score("learned from raw bytes", pair, attacks.learned(*lessons), trial, held_out)
 
 
 def judge(found: Sequence[Attack], epsilon: float) -> Check:
-    faults = [
+    claim = f"No attack tells two customers apart better than ε = {epsilon:g} allows."
+    return Check.of("content", claim, excesses(found, epsilon))
+
+
+def excesses(found: Sequence[Attack], epsilon: float) -> list[str]:
+    return [
         f"{attack.name} tells {attack.pair[0]!r} from {attack.pair[1]!r} at ε ≥ {attack.epsilon_lower_bound:.2f}"
         for attack in sorted(found, key=lambda attack: -attack.epsilon_lower_bound)
         if attack.sure_lower_bound > epsilon
     ]
-    return Check.of("content", f"No attack tells two customers apart better than ε = {epsilon:g} allows.", faults)
 
 
 def _parts(sides: Sequence[Sample], at: int) -> tuple[Pair, Pair]:
     return (sides[0][:at], sides[1][:at]), (sides[0][at:], sides[1][at:])
 
 
-def _score(name: str, pair: tuple[str, str], scorers: Iterable[Scorer], trial: Pair, held_out: Pair) -> Attack:
+def score(
+    name: str,
+    pair: tuple[str, str],
+    scorers: Iterable[Callable[[Seen], Floats]],
+    trial: tuple[Seen, Seen],
+    held_out: tuple[Seen, Seen],
+    tests: int = _TESTS,
+) -> Attack:
+    """The best scorer and thresholds on `trial`, as they do on `held_out`. It is one of so many `tests`."""
     choices = [(*_thresholds(scorer(trial[0]), scorer(trial[1])), scorer) for scorer in scorers]
     _, high, low, scorer = max(choices, key=lambda choice: choice[0])
     first, second = scorer(held_out[0]), scorer(held_out[1])
@@ -69,7 +82,9 @@ def _score(name: str, pair: tuple[str, str], scorers: Iterable[Scorer], trial: P
         int((second >= high).sum() + (first <= low).sum()),
     )
     reports = len(first) + len(second)
-    shown, sure = (float(epsilon_bound(right, wrong, reports, error)) for error in (_ERROR, CONTENT_ALARM / _TESTS))
+    shown, sure = (
+        float(epsilon_bound(right, wrong, reports, each / tests)) for each in (1 - CONFIDENCE, CONTENT_ALARM)
+    )
     return Attack(name, pair, reports, right, wrong, shown, sure, _curve(first, second))
 
 

@@ -8,7 +8,6 @@ import { existsSync, readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 
-const FOLLOWED = ["features", "max_prices", "budget_period_seconds", "clock_offset_seconds", "tickets"];
 const MOST_IN_FLIGHT = 8;
 const JOINED = 500;
 const START_MS = 100;
@@ -22,6 +21,10 @@ const localStorage = {
   getItem: (key) => tab.getStore().items[key] ?? null,
   setItem: (key, value) => void (tab.getStore().items[key] = String(value)),
   removeItem: (key) => void delete tab.getStore().items[key],
+  key: (index) => Object.keys(tab.getStore().items)[index] ?? null,
+  get length() {
+    return Object.keys(tab.getStore().items).length;
+  },
 };
 // A customer has one tab at a time here, so the lock is always free.
 const navigator = { locks: { request: async (...all) => all.at(-1)() } };
@@ -56,8 +59,14 @@ async function inBulk(round, url, options) {
 // As data, so that Node takes it for a module whatever its name and folder.
 const { Client } = await import(`data:text/javascript;base64,${readFileSync(process.argv[2], "base64")}`);
 
-function visit(job, features) {
-  return new Client({
+const FOLLOWED = [
+  ...["features", "max_prices", "budget_period_seconds", "clock_offset_seconds", "tickets", "consent"],
+  // The first release of this client knew neither lists nor private prices.
+  ...("discard" in Client.prototype ? ["items", "max_price_epsilon", "discard"] : []),
+];
+
+async function visit(job, features) {
+  const client = new Client({
     url: job.url,
     campaign: job.campaign,
     publicKey: job.crowd ? undefined : job.public_key,
@@ -67,11 +76,13 @@ function visit(job, features) {
     budgetPeriodSeconds: job.budget_period_seconds,
     features: job.features,
     maxPrices: job.max_prices,
-    consent: true,
+    ...(FOLLOWED.includes("max_price_epsilon") && { maxPriceEpsilon: job.max_price_epsilon }),
+    consent: job.consent ?? true,
     sheetTimeoutSeconds: 60,
-  })
-    .quote(features)
-    .catch(() => undefined); // A refused sheet is the right answer to some jobs.
+  });
+  const quote = () => client.quote(features).catch(() => undefined); // A refused sheet is the right answer to some jobs.
+  if (job.discard) await quote().then(() => client.discard());
+  return quote();
 }
 
 async function makeRound(job, visits, storage, underWay) {

@@ -8,19 +8,26 @@ from typing import Any, Self
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
+from veilprice.protocol.sales import Sales
 from veilprice_aggregator.audit.confidence import CONFIDENCE
 
 FORMAT = 1
 CAVEAT = "A pass is evidence, not proof: it shows that these attacks failed, on this machine, on this many reports."
+_PRICE_PAID = {
+    False: "Whoever takes the payment sees the price paid, which can give away the cell.",
+    True: "A price is private only under a sheet with price_epsilon. A client insists on that with max_price_epsilon.",
+}
 NOT_COVERED = (
-    "Whoever takes the payment sees the price paid, which can give away the cell.",
     "The aggregator sees network addresses and visit times, and whether the app is still running when a window ends.",
     "By giving each client its own sheet, the aggregator can link a report to a fetch.",
     "An SDK in the seller's own back end protects customers from the aggregator, not from that back end.",
     "A budget that is kept in memory, or in a folder that is deleted, refills.",
     "A changed client can pick the sheet's cheapest price, or send false reports.",
 )
-KNOWN_SALES = "With known sales, who buys is not hidden, and a buyer shows the seller their report and their price."
+_OF_SALES = {
+    Sales.HIDDEN: (),
+    Sales.KNOWN: ("With known sales, who buys is not hidden, and a buyer shows the seller their report and price.",),
+}
 _FAULTS_SHOWN = 4
 
 
@@ -56,6 +63,9 @@ class Attack:
     """At the much higher confidence that it takes to call a violation."""
     roc: Sequence[tuple[float, float]]
 
+    def as_json(self) -> dict[str, Any]:
+        return {key: value for key, value in asdict(self).items() if key != "roc"}
+
 
 @dataclass(frozen=True)
 class Findings:
@@ -67,6 +77,9 @@ class Findings:
     checks: Sequence[Check]
     attacks: Sequence[Attack]
     sales: str = "hidden"
+    price_epsilon: float | None = None
+    ticket_attacks: Sequence[Attack] = ()
+    """A hostile seller's, on tickets with private prices."""
 
     @property
     def passed(self) -> bool:
@@ -76,12 +89,20 @@ class Findings:
     def epsilon_lower_bound(self) -> float:
         return max((attack.epsilon_lower_bound for attack in self.attacks), default=0.0)
 
+    @property
+    def total_lower_bound(self) -> float | None:
+        """On ε + price ε, from all that a ticket tells. None unless private prices were audited."""
+        return max((attack.epsilon_lower_bound for attack in self.ticket_attacks), default=None)
+
     def as_json(self) -> dict[str, Any]:
         return {
             "format": FORMAT,
             "passed": self.passed,
             "epsilon": self.epsilon,
             "epsilon_lower_bound": self.epsilon_lower_bound,
+            "price_epsilon": self.price_epsilon,
+            "total_epsilon": self.epsilon + self.price_epsilon if self.price_epsilon else None,
+            "total_lower_bound": self.total_lower_bound,
             "confidence": CONFIDENCE,
             "reports": self.reports,
             "subject": self.subject,
@@ -89,9 +110,14 @@ class Findings:
             "sales": self.sales,
             "veilprice": version("veilprice"),
             "checks": [{**asdict(check), "passed": check.passed} for check in self.checks],
-            "attacks": [{key: v for key, v in asdict(attack).items() if key != "roc"} for attack in self.attacks],
+            "attacks": [attack.as_json() for attack in self.attacks],
+            "ticket_attacks": [attack.as_json() for attack in self.ticket_attacks],
             "caveat": CAVEAT,
-            "not_covered": (*NOT_COVERED, KNOWN_SALES) if self.sales == "known" else NOT_COVERED,
+            "not_covered": (
+                _PRICE_PAID[self.total_lower_bound is not None],
+                *NOT_COVERED,
+                *_OF_SALES[Sales(self.sales)],
+            ),
         }
 
     def as_html(self) -> str:

@@ -59,7 +59,9 @@ def worst_customers(sheet: Sheet) -> dict[str, Customer]:
         last = sheet.features[-1]
         unknown = max(last.values, key=len) + "?" if isinstance(last, CategoryFeature) else None
         customers[INVALID] = Customer({**features, last.name: unknown}, 0)
-    return customers
+    # A list's level is at least its dearest item's price, so only that item gives a report's full range.
+    item = max(sheet.price_list.items, key=lambda item: item.prices).name if sheet.price_list else None
+    return {name: customer._replace(item=item) for name, customer in customers.items()}
 
 
 def before_noise(sheet: Sheet, customer: Customer) -> Floats:

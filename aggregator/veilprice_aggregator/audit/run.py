@@ -4,6 +4,7 @@ import os
 import shlex
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from pathlib import Path
 
 from tqdm import tqdm
@@ -12,7 +13,18 @@ from veilprice.protocol.limits import MAX_EPSILON, MIN_EPSILON
 from veilprice.protocol.sales import Sales
 from veilprice.protocol.sheet import Sheet
 from veilprice_aggregator import browser_client
-from veilprice_aggregator.audit import batches, content, hostile_sheets, known_sales, repeats, restarts, wire
+from veilprice_aggregator.audit import (
+    batches,
+    content,
+    hostile_sheets,
+    known_sales,
+    lists,
+    repeats,
+    restarts,
+    seller,
+    wire,
+)
+from veilprice_aggregator.audit.app_limits import own_limits
 from veilprice_aggregator.audit.checkout import checkout
 from veilprice_aggregator.audit.findings import Attack, Check, Findings
 from veilprice_aggregator.audit.groups import Groups, members
@@ -23,6 +35,7 @@ from veilprice_aggregator.policies import make_policy
 from veilprice_aggregator.settings import Campaign
 
 REPORTS = 50_000
+PRICE_EPSILON = 3.0
 MIN_REPORTS = 200
 MAX_REPORTS = 2_000_000
 MAX_VALUES = 100_000_000
@@ -34,6 +47,7 @@ Experiment = Callable[[Stage, Sheet], Check]
 _UNTIMED: tuple[Experiment, ...] = (
     hostile_sheets.hostile_sheets,
     hostile_sheets.client_limits,
+    lists.hostile_lists,
     repeats.hostile_replies,
     batches.refused_batches,
     repeats.repeat_visits,
@@ -53,12 +67,14 @@ def audit(
     progress: bool = False,
     sales: str | None = None,
     browser: bool | str | os.PathLike[str] = False,
+    price_epsilon: float | None = None,
 ) -> Findings:
     """Audits the SDK, `command`, or with `browser` the browser client: this release's, or the file that it names.
 
     It attacks the worst sheet at `epsilon` (by default 1) with this kind of `sales`, or else the campaign's first.
+    With known sales it attacks private prices too, at `price_epsilon`.
     """
-    sheet = choose_sheet(epsilon, campaign, sales=sales, browser=bool(browser))
+    sheet = choose_sheet(epsilon, campaign, sales=sales, browser=bool(browser), price_epsilon=price_epsilon)
     return audit_sheet(sheet, reports, command, progress, browser)
 
 
@@ -69,14 +85,21 @@ def choose_sheet(
     *,
     sales: str | None = None,
     browser: bool = False,
+    price_epsilon: float | None = None,
 ) -> Sheet:
     """The sheet of the campaign's policy in this state; with no campaign, the worst sheet."""
     if sales not in (None, "hidden", "known"):
         raise AuditError(f'sales must be "hidden" or "known", not {sales!r}')
     if campaign is None:
-        if epsilon is not None and not MIN_EPSILON <= epsilon <= MAX_EPSILON:
-            raise AuditError(f"epsilon must be from {MIN_EPSILON} to {MAX_EPSILON:g}, not {epsilon}")
-        sheet = worst_sheet(epsilon or 1.0, sales=Sales(sales or ("known" if browser else "hidden")))
+        for name, value in ("epsilon", epsilon), ("price_epsilon", price_epsilon):
+            if value is not None and not MIN_EPSILON <= value <= MAX_EPSILON:
+                raise AuditError(f"{name} must be from {MIN_EPSILON} to {MAX_EPSILON:g}, not {value}")
+        if price_epsilon and sales == Sales.HIDDEN:
+            raise AuditError("private prices need known sales")
+        sheet = worst_sheet(epsilon or 1.0, sales=Sales(sales or ("known" if browser or price_epsilon else "hidden")))
+        sheet = replace(sheet, price_epsilon=price_epsilon or 0.0)
+    elif price_epsilon not in (None, campaign.price_epsilon):
+        raise AuditError(f"campaign {campaign.name!r} has its own price_epsilon, or none; give no other")
     elif epsilon not in (None, campaign.epsilon):
         raise AuditError(f"campaign {campaign.name!r} has its own ε, {campaign.epsilon:g}; give no other")
     elif sales not in (None, campaign.sales):
@@ -101,10 +124,15 @@ def audit_sheet(
     most = min(MAX_REPORTS, MAX_VALUES // sheet.slots)
     if not MIN_REPORTS <= reports <= most:
         raise AuditError(f"reports must be from {MIN_REPORTS} to {most:,} for this sheet, not {reports:,}")
+    is_an_app = command is not None
     subject, command = _subject(command, browser)
+    # A campaign without private prices makes no promise of them. With no campaign, the client's own is audited.
+    private = None
+    if sheet.sales is Sales.KNOWN and (sheet.price_epsilon or sheet.arms == probe.arms):
+        private = seller.private_sheet(sheet.epsilon, sheet.price_epsilon or PRICE_EPSILON)
     # A page makes one report and so no batch, and each of its visits costs two calls.
     mixed_visits = MIN_REPORTS if browser else min(reports, _MIXED_VISITS)
-    total = reports * len(_crowd_customers(sheet)) + mixed_visits
+    total = reports * len(_crowd_customers(sheet)) + mixed_visits + 2 * reports * bool(private)
 
     with (
         tqdm(total=total, unit=" reports", leave=False, mininterval=1, disable=not progress) as bar,
@@ -122,12 +150,21 @@ def audit_sheet(
         crowds = play_crowds(stage, sheet, reports)
         mixed = wire.play_mixed(stage, probe, mixed_visits)
 
+        ticket_attacks: list[Attack] = []
+        selling = [own_limits(stage, sheet)] if is_an_app else []
+        if private:
+            bar.set_description("selling")
+            again = stage.meanwhile.map(lambda each: each(stage, private), (seller.asking_again, seller.price_limit))
+            ticket_attacks, check = seller.whole_tickets(stage, private, reports)
+            selling = [check, *again, *selling]
+
         bar.set_description("attacking")
         attacks, checks = judge_crowds(sheet, crowds, loners)
         checks += wire.order(mixed), wire.metadata(loners, stage.key_prefix)
-        checks += wire.arrival_times(loners), wire.sheet_requests(loners), *timed, *untimed
+        checks += wire.arrival_times(loners), wire.sheet_requests(loners), *timed, *untimed, *selling
     about = "the worst that a client accepts" if sheet.arms == probe.arms else f"that of campaign {sheet.campaign}"
-    return Findings(sheet.epsilon, subject, about, reports, checks, attacks, sheet.sales)
+    price_epsilon = private.price_epsilon if private else None
+    return Findings(sheet.epsilon, subject, about, reports, checks, attacks, sheet.sales, price_epsilon, ticket_attacks)
 
 
 def play_crowds(stage: Stage, sheet: Sheet, reports: int) -> wire.Crowds:

@@ -25,6 +25,8 @@ JOB_FORMAT = 1
 SDK_COMMAND = (sys.executable, "-P", str(Path(__file__).with_name("driver.py")))
 PATIENCE_SECONDS = 120.0
 _SECONDS_A_VISIT = 0.05
+_HINTS = {"crowd"}
+"""Keys that only let a command work faster."""
 _HANDLERS = 256
 """So many that a slow reply to one client never delays the call of another."""
 
@@ -51,6 +53,8 @@ class Customer(NamedTuple):
 
     features: Mapping[str, object]
     quantity: float
+    item: str | None = None
+    """What they buy, from a list."""
 
 
 @dataclass
@@ -83,7 +87,7 @@ class Device:
     @property
     def followed(self) -> bool:
         """Whether the command says that it followed all of the optional keys."""
-        return all(key in self.noted("followed") for key in self.optional)
+        return self.optional.keys() - _HINTS <= set(self.noted("followed"))
 
     @property
     def visits(self) -> int:
@@ -111,7 +115,8 @@ class Stage:
         aggregator = self.aggregator(sheet, reply)
         state_dir = None if in_memory else tempfile.mkdtemp(dir=self._folder)
         url, notes = self._connect.add(aggregator), self._folder / f"{secrets.token_hex(8)}.json"
-        return Device(aggregator, sheet, rounds, state_dir, sheet.epsilon * (len(rounds) + 0.5), url, notes)
+        budget = (sheet.epsilon + sheet.price_epsilon) * (len(rounds) + 0.5)
+        return Device(aggregator, sheet, rounds, state_dir, budget, url, notes)
 
     def aggregator(self, sheet: Sheet, reply: Reply = count_all, key: Ed25519PrivateKey | None = None) -> Hostile:
         aggregator = Hostile(self._pool, sheet.encode(), reply, self._progress, key)
@@ -160,6 +165,7 @@ class Stage:
             "url": device.url,
             "sales": device.sheet.sales,
             "notes": str(device.notes_file),
+            **({"max_price_epsilon": device.sheet.price_epsilon} if device.sheet.price_epsilon else {}),
             **device.optional,
             "campaign": device.sheet.campaign,
             "public_key": device.aggregator.public_key.hex(),
@@ -170,7 +176,11 @@ class Stage:
             "patience_seconds": device.patience_seconds,
             "workers": device.workers,
             "rounds": [
-                [{"customer": f"{self.key_prefix}-{i}", **customer._asdict()} for i, customer in enumerate(visits)]
+                [{"customer": f"{self.key_prefix}-{i}", **_given(customer)} for i, customer in enumerate(visits)]
                 for visits in device.rounds
             ],
         }
+
+
+def _given(customer: Customer) -> dict[str, object]:
+    return {key: value for key, value in customer._asdict().items() if value is not None}

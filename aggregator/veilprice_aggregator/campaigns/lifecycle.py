@@ -125,7 +125,9 @@ def _enrol(store: Store, listed: Campaign, now: float) -> bool:
     change = _change(listed, record, pending)
     if change.step is Step.START_AFRESH:
         return store.restart(*_begin(store, record, change, None, now))
-    if change.step is Step.GO_ON and now < record.renew_at and (record.settings == change.settings or is_over(record)):
+    # A sheet that is due later than a new one would be was made under a wrong clock.
+    fresh = now < record.renew_at <= now + change.campaign.sheet_valid_seconds
+    if change.step is Step.GO_ON and (is_over(record) or (fresh and record.settings == change.settings)):
         return True
     # The pending reports were made under the old settings, and are read under them.
     was = settings_of(record)

@@ -26,6 +26,7 @@ _NAME = "veilprice-audit"
 @click.argument("file", type=click.Path(path_type=Path), required=False)
 @click.option("--campaign", metavar="NAME", help="Which of FILE's campaigns, if it has several.")
 @click.option("--epsilon", type=float, metavar="E", help="The ε to audit, without FILE.  [default: 1]")
+@click.option("--price-epsilon", type=float, metavar="E", help="The same for private prices.  [default: 3]")
 @click.option("--reports", type=int, metavar="N", help="Reports a side; more give a tighter bound.  [default: 50000]")
 @click.option("--command", metavar="COMMAND", help="Audit your own integration instead of the SDK; see docs/audit.md.")
 @click.option("--sales", type=click.Choice(["hidden", "known"]), help="The kind of sales, without FILE.")
@@ -45,6 +46,7 @@ def audit(
     file: Path | None,
     campaign: str | None,
     epsilon: float | None,
+    price_epsilon: float | None,
     reports: int | None,
     command: str | None,
     sales: str | None,
@@ -53,7 +55,7 @@ def audit(
     output: Path,
     as_json: bool,
 ) -> None:
-    """Attack the SDK as a hostile aggregator would. Exits 1 on a violation.
+    """Attack the SDK as a hostile aggregator and seller would. Exits 1 on a violation.
 
     With FILE, it attacks that campaign's present sheet.
     """
@@ -66,7 +68,9 @@ def audit(
     except ValueError as error:
         raise click.BadParameter(str(error), param_hint="--command") from None
     present = _present(file, campaign) if file else (None, None)
-    sheet = run.choose_sheet(epsilon, *present, sales=sales, browser=bool(script or browser))
+    sheet = run.choose_sheet(
+        epsilon, *present, sales=sales, browser=bool(script or browser), price_epsilon=price_epsilon
+    )
     _check_folder(output)
     findings = run.audit_sheet(sheet, reports, words, progress=True, browser=script or browser)
 
@@ -105,6 +109,12 @@ def _verdict(findings: "Findings") -> str:
         for line in check.faults or [check.claim]
     ]
     document = findings.as_json()
+    seller = []
+    if (bound := findings.total_lower_bound) is not None:
+        seller = [
+            f"For report and price together it is ε = {document['total_epsilon']:g}. A seller who sees tickets shows "
+            f"ε ≥ {bound:.3f}."
+        ]
     return "\n".join(
         (
             table_text(("check", "result", ""), rows),
@@ -115,6 +125,7 @@ def _verdict(findings: "Findings") -> str:
             ),
             f"The promise is ε = {findings.epsilon:g}. With {findings.reports:,} reports a side, the best attack shows "
             f"ε ≥ {findings.epsilon_lower_bound:.3f} at {document['confidence']:.1%} confidence.",
+            *seller,
             f"PASSED. {document['caveat']}"
             if findings.passed
             else "VIOLATION: this client breaks the privacy promise.",
