@@ -13,6 +13,7 @@ _MODULES = {
     "serve": "serve",
     "reload": "serve",
     "status": "status",
+    "report": "report",
     "prices": "prices",
     "pause": "lifecycle",
     "resume": "lifecycle",

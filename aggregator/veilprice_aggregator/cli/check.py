@@ -13,7 +13,7 @@ from veilprice_aggregator.cli.stores import existing_store
 from veilprice_aggregator.daemon import keys
 from veilprice_aggregator.daemon.setup import Setup
 from veilprice_aggregator.errors import SettingsError
-from veilprice_aggregator.results import advice
+from veilprice_aggregator.results import advice, warnings
 from veilprice_aggregator.results.output import printable, table_text
 from veilprice_aggregator.settings import Campaign
 from veilprice_aggregator.settings.messages import shortened
@@ -37,7 +37,7 @@ def check(file: Path, no_store: bool) -> None:
             raise SettingsError("\n".join(shortened(refused)))
         signers = keys.signing_keys(server, store)
         running = {change.campaign.name: change.campaign for change in changes}
-        warned = [line for campaign in running.values() for line in advice.warnings_for(campaign)]
+        warned = warnings.for_check(store, running, time.time())
     click.echo(f"{file} is valid, with {len(listed):,} campaign{'s' * (len(listed) != 1)}.")
     for key in signers:
         click.echo(f"public key: {keys.public_hex(key)}")

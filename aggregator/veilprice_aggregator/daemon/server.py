@@ -27,8 +27,8 @@ from veilprice_aggregator.daemon.process import Process, room_for_connections
 from veilprice_aggregator.daemon.publisher import Publisher
 from veilprice_aggregator.daemon.setup import Setup
 from veilprice_aggregator.daemon.status.http_server import StatusServer
+from veilprice_aggregator.daemon.status.watch import Watch
 from veilprice_aggregator.errors import AggregatorError, SettingsError
-from veilprice_aggregator.results.advice import warnings_for
 from veilprice_aggregator.settings import Campaign
 from veilprice_aggregator.settings.messages import shortened
 from veilprice_aggregator.settings.reader import missing_sales_token
@@ -89,6 +89,7 @@ class _Daemon:
         self._fixed = setup.fixed()
         self._metrics = metrics = Metrics()
         self._publisher = Publisher(store, metrics)
+        self._warnings = Watch(store, metrics)
         self._intake = Intake(store)
         calls = setup.settings.server.limits.calls
         max_waiting = math.ceil(COMMIT_SHARE * calls)
@@ -101,9 +102,10 @@ class _Daemon:
     def run(self, say: Callable[[str], None]) -> None:
         maintenance, stop = Maintenance(self._store, self._metrics), threading.Event()
         chores = [self._publisher.run, self._keep_reloading, self._service.notes.keep_saving]
-        chores += [maintenance.keep_saving_traffic, maintenance.keep_pruning]
+        chores += [maintenance.keep_saving_traffic, maintenance.keep_pruning, self._warnings.run]
+        status_listen = self._setup.settings.server.status_listen
         with (
-            _status_server(self._path, self._setup.settings.server.status_listen, self._store, self._metrics) as status,
+            _status_server(self._path, status_listen, self._store, self._metrics, self._warnings) as status,
             ThreadPoolExecutor(len(chores) + 2, "chore") as threads,
         ):
             self._apply(self._setup)
@@ -147,7 +149,7 @@ class _Daemon:
             log.error("cannot commit", extra={"error": trouble})
         elif self._process.trouble and not trouble:
             log.info("can commit again")
-        self._process.trouble = trouble
+        self._process.trouble = self._warnings.trouble = trouble
         self._grpc.set_health(process=True, service=self._publisher.store_answers and not trouble)
 
     def _drain(self, writer: Future[None], workers: Collection[Future[None]], stop: threading.Event) -> None:
@@ -199,6 +201,7 @@ class _Daemon:
         running, refused = self._enrol(setup)
         self._intake.prepare()
         self._publisher.serve(frozenset(running), signers)
+        self._warnings.serve(running)
         if setup.certificate and setup.certificate != self._setup.certificate:
             self._grpc.use_certificate(setup.certificate)
         if self._web:
@@ -224,9 +227,6 @@ class _Daemon:
             # Going on as it was would refuse all its sales, so this is a mistake in [server].
             if problem := missing_sales_token(running[name], setup.settings.server):
                 raise SettingsError(problem)
-        for campaign in running.values():
-            for warning in warnings_for(campaign):
-                log.warning(warning)
         return running, refused
 
 
