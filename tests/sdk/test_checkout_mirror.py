@@ -17,6 +17,7 @@ from tests.daemons import Daemon, report, until
 from tests.sdk.support import start_app
 from veilprice._checkout import archive, mirror
 from veilprice.protocol import signing
+from veilprice.protocol.price_list import Item, PriceList
 from veilprice.protocol.sales import Sales
 from veilprice.protocol.sheet import Arm, Sheet
 from veilprice.protocol.tickets import Ticket, TicketReport
@@ -128,6 +129,23 @@ def test_a_known_sale_need_not_wait_for_the_next_turn(server, monkeypatch):
     assert confirms(checkout, 1)
     server.add([2], sales=Sales.KNOWN)
     assert checkout.verify_ticket(ticket(2, reported=True)).price == price_of(2)
+
+
+def test_a_known_sale_of_an_old_sheet_takes_one_fetch_and_does_not_wait_for_the_others(server, monkeypatch):
+    monkeypatch.setattr(mirror.Gap, "step", lambda *_: time.sleep(0.01))  # The earlier sheets never come.
+    server.add([1, 3000], sales=Sales.KNOWN)
+    checkout = server.checkout(sales_token="token")
+    assert checkout.verify_ticket(ticket(1, reported=True)).price == price_of(1)
+    with pytest.raises(veilprice.PriceError, match="no sheet 2"):
+        checkout.verify_ticket(ticket(2, reported=True))
+    assert [request.version for _, request in server.calls if request.version] == [1, 2]
+
+
+def test_sheets_that_share_a_list_hold_one_copy_of_it(server, monkeypatch):
+    monkeypatch.setattr(archive, "MAX_BYTES", 60_000)
+    items = PriceList((1,), tuple(Item(f"item {number}", "USD", 0, (number,)) for number in range(1000)))
+    server.add(range(1, 21), price_list=items, fallback_price=1, best_prices=(1,), arms=(replace(ARM, prices=(1,)),))
+    assert server.checkout().verify_ticket(Ticket("test", 1, 1).encode()).items["item 999"].price == 999
 
 
 def test_it_fetches_every_version_though_nobody_buys(either_server):

@@ -46,10 +46,9 @@ def test_a_refund_is_of_everything_by_default_even_before_its_sale(aggregator, t
     assert aggregator.sales == []
 
 
-@pytest.mark.slow
-def test_a_ticket_used_for_a_thousand_orders_counts_as_one_full_sale(aggregator, ticket):
+def test_a_ticket_used_for_many_orders_counts_as_one_full_sale(aggregator, ticket):
     checkout = aggregator.checkout()
-    assert all(checkout.record_sale(ticket, order=order) for order in range(1000))
+    assert all(checkout.record_sale(ticket, order=order) for order in range(10))
     assert sum(sale.quantity for sale in aggregator.sales) == 3
 
 

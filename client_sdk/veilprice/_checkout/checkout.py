@@ -68,6 +68,7 @@ class Checkout:
         self._transport = Transport(address, root_certificates=root_certificates, insecure=insecure, token=token)
         keys, folder = arguments.public_keys(public_key), arguments.folder(state_dir)
         saved = SavedSheets(folder, campaign, keys, self._warnings) if folder else None
+        self._saves = saved is not None
         self._mirror = Mirror(self._transport, campaign, keys, self._clock, saved)
         self._clock.watch(self._mirror.catch_up)
         weakref.finalize(self, self._mirror.thread.stop).atexit = False
@@ -137,6 +138,8 @@ class Checkout:
     def close(self) -> None:
         self._mirror.thread.stop()
         self._transport.close()
+        if self._saves:
+            self._mirror.thread.join()  # It may be writing the last sheet.
 
     def __enter__(self) -> Self:
         return self
