@@ -12,6 +12,7 @@ RUN install -d -o 10001 -g 10001 -m 0700 /var/lib/veilprice
 ENV PATH="/opt/veilprice/bin:$PATH" HOME=/var/lib/veilprice OPENBLAS_NUM_THREADS=1
 USER 10001:10001
 VOLUME /var/lib/veilprice
-EXPOSE 50051 8443
+# gRPC, the web listener and the status page. The settings must give each the host 0.0.0.0.
+EXPOSE 50051 8443 9090
 ENTRYPOINT ["veilprice"]
 CMD ["serve", "/etc/veilprice/veilprice.toml"]

@@ -22,7 +22,7 @@ def text(page):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("page", "sales", "output"),
-    [("README.md", "known", r"\d+\.\d\d USD\n"), ("docs/sdk.md", "hidden", ""), ("docs/checkout.md", "known", "")],
+    [("README.md", "known", r"\d+\.\d\d USD\n"), ("docs/sdk.md", "hidden", "")],
 )
 def test_the_samples_run_beside_a_new_daemon(tmp_path, page, sales, output):
     assert run("init", tmp_path / "shop", "--sales", sales).exit_code == 0

@@ -14,7 +14,7 @@ from tests.daemons import Daemon, report, run, until
 from veilprice.v1 import aggregator_pb2 as pb
 from veilprice_aggregator import load_settings
 from veilprice_aggregator.daemon import control
-from veilprice_aggregator.results.advice import warnings_for
+from veilprice_aggregator.results.advice import notices_for
 
 pytestmark = pytest.mark.slow
 
@@ -25,12 +25,26 @@ process.STOP_SECONDS = 0.1
 with process.Process() as running:
     running.run(lambda: print(flush=True) or threading.Event().wait())
 """
+MODULES = """
+from veilprice_aggregator import cli
+from veilprice_aggregator.daemon import process, server
+from veilprice_aggregator.daemon.intake import committer
+"""
 DYING = """
 import threading
 from veilprice_aggregator.daemon import process
 with process.Process() as running:
     running.run(lambda: threading.Thread(target=lambda: 1 / 0).start() or running.stopping.wait() and print("drained"))
 """
+
+
+def hurried(tmp_path, stack, **seconds):
+    """A daemon with shorter waits. Each key is a constant, after the name of its module in MODULES."""
+    changes = "".join(f"{key.replace('_', '.', 1)} = {value}\n" for key, value in seconds.items())
+    daemon = Daemon(settings(tmp_path))
+    command = [sys.executable, "-c", f"{MODULES}{changes}cli.main()", *daemon.command()[3:]]
+    daemon.command = lambda: command
+    return stack.enter_context(daemon)
 
 
 def starting(stack, path):
@@ -68,8 +82,8 @@ def test_the_death_of_any_thread_stops_the_process_with_an_error():
     assert (result.returncode, result.stdout) == (1, "drained\n") and "a thread has died" in result.stderr
 
 
-def test_health_and_a_metric_follow_the_store_with_no_traffic(serve):
-    daemon = serve()
+def test_health_and_a_metric_follow_the_store_with_no_traffic(tmp_path, stack):
+    daemon = hurried(tmp_path, stack, committer_PROBE_SECONDS=0.2)
     request = health_pb2.HealthCheckRequest(service="veilprice.v1.Aggregator")
     changes = health_pb2_grpc.HealthStub(daemon.channel).Watch(request, timeout=120)
     states = health_pb2.HealthCheckResponse
@@ -83,8 +97,8 @@ def test_health_and_a_metric_follow_the_store_with_no_traffic(serve):
     assert control.trouble(daemon.path) is control.trouble(daemon.log_path) is None
 
 
-def test_sigterm_does_not_wait_for_a_stuck_commit_or_acknowledge_it(serve):
-    daemon = serve()
+def test_sigterm_does_not_wait_for_a_stuck_commit_or_acknowledge_it(tmp_path, stack):
+    daemon = hurried(tmp_path, stack, server_DRAIN_SECONDS=0.5, process_STOP_SECONDS=4.5)
     request = pb.SubmitReportsRequest(reports=[report(daemon.sheet())])
     with stalled_store(daemon):
         call = daemon.stub.SubmitReports.future(request, timeout=60)
@@ -131,6 +145,6 @@ def test_a_second_daemon_on_the_port_exits_before_it_touches_a_store(serve):
 
 def test_advice_is_logged_at_the_start_and_at_each_reload(serve):
     daemon = serve(known_campaign(expected_customers=100, price='{ min = 5, max = 50, currency = "EUO" }'))
-    advice = warnings_for(load_settings(daemon.path).campaigns["pro-plan"])
+    advice = [notice.about("pro-plan") for notice in notices_for(load_settings(daemon.path).campaigns["pro-plan"])]
     daemon.reload()
     assert advice and [entry["level"] for entry in daemon.events(*advice)] == ["warning"] * 2 * len(advice)

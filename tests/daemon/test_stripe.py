@@ -1,11 +1,13 @@
 """Stripe's webhooks, against real daemons. The events are made here; Stripe itself is not reached."""
 
+import base64
 import itertools
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from dataclasses import replace
 from decimal import Decimal
+from pathlib import Path
 
 import pytest
 from hypothesis import given
@@ -20,7 +22,9 @@ from tests.daemons import Daemon, run, ticket, until
 from tests.store.postgres import PostgresServer
 from veilprice_aggregator import load_settings
 from veilprice_aggregator.daemon.api.web_connections import MAX_BODY_BYTES
-from veilprice_aggregator.store import open_existing
+from veilprice_aggregator.daemon.stripe import filing
+from veilprice_aggregator.daemon.stripe.events import Return, Returned
+from veilprice_aggregator.store import open_existing, open_store
 
 pytestmark = pytest.mark.slow
 
@@ -307,3 +311,18 @@ def test_the_first_mode_and_early_refunds_outlast_a_crash_and_no_buyer_is_kept(s
 def test_a_mistake_in_the_settings_is_named_and_shows_no_secret(tmp_path, server, text):
     result = run("check", settings(tmp_path, **server))
     assert result.exit_code == 2 and text in result.stderr and "live_secret" not in result.stderr
+
+
+def test_a_payment_stored_in_format_1_takes_a_later_refund(tmp_path):
+    row = base64.b64decode(Path(__file__).with_name("payment_format_1.txt").read_text())
+    later = filing.Filing([("live pi_1", Returned(Return.REFUND, "re_2", 600, "USD"))])
+    with open_store(tmp_path / "veilprice.db") as store, store.database.session("write") as session:
+        session.run("INSERT INTO payments VALUES (?, 0, ?)", row[:16], row[16:])
+        [[sale, cancelled, refund]] = filing.file(session, [later])
+    assert (sale.campaign, sale.ticket, sale.order, sale.amount) == ("plans", "TICKET", "cs_1", "29.00")
+    assert (cancelled.refund, cancelled.cancel_refund, refund.refund, refund.amount) == (
+        "cs_1/1",
+        True,
+        "cs_1/2",
+        "15.00",
+    )

@@ -114,6 +114,24 @@ def test_a_ticket_expires_with_its_sheet(daemon):
     assert reply.status == 400 and "expired" in reply.json["message"]
 
 
+def test_a_mistake_in_a_sale_gets_400_and_records_nothing(daemon):
+    def record(**fields):
+        return post(daemon, "RecordSale", campaign="plans", ticket=quoted.encode(), order="1", **fields)
+
+    quoted = ticket(sheet_of(daemon, "plans"))
+    for fields, reason in (
+        ({"items": {"gold": 1}}, "no item 'gold'"),
+        ({"amount": "-1"}, "the amount is '-1'"),
+        ({"amount": 29.5}, "amount"),
+        ({"amount": "9", "currency": "EUR"}, "'EUR' had no rate"),
+    ):
+        reply = record(**fields)
+        assert (reply.status, reply.json["code"]) == (400, "invalid_argument") and reason in reply.json["message"]
+    now = int(time.time())
+    fates = [record(items={"pro": 2}, amount="54.98", **{key: now}).json["receipt"] for key in ("paid_at", "paidAt")]
+    assert fates == [{"fate": "FATE_COUNTED"}, {"fate": "FATE_DUPLICATE"}]
+
+
 def test_verifying_stores_and_logs_nothing(serve):
     def traces():
         with closing(sqlite3.connect(daemon.path.with_name("veilprice.db"))) as store:

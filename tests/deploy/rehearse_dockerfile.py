@@ -13,8 +13,8 @@ from pathlib import Path
 
 import pytest
 
-from tests.daemon.support import COUNTED, campaign, settings, web
-from tests.daemons import Daemon, report
+from tests.daemons import Daemon
+from tests.deploy.test_container import check_published_ports, use_the_manuals_settings
 
 ROOT = Path(__file__).parents[2]
 
@@ -53,9 +53,9 @@ def test_the_images_steps_give_a_daemon_that_serves_reloads_and_stops(tmp_path):
         elif name == "RUN":
             subprocess.run(rest, shell=True, check=True, cwd=folder, env=environment)
 
-    subprocess.run([tmp_path / "opt/veilprice/bin/veilprice", "init", etc := tmp_path / "etc/veilprice"], check=True)
-    tls, store = '{ certificate = "tls.crt", key = "tls.key" }', f'"{steps["VOLUME"]}/veilprice.db"'
-    with Container(settings(etc, campaign(), tls=tls, web=web(), store=store), steps) as container:
-        assert container.fates([report(container.sheet())]) == [COUNTED]
-        assert "pro-plan" in container.http() and container.reload()["message"] == "reloaded"
-        assert container.stop() == 0
+    etc = tmp_path / "etc/veilprice"
+    subprocess.run([tmp_path / "opt/veilprice/bin/veilprice", "init", etc, "--shop"], check=True)
+    ports = use_the_manuals_settings(etc / "veilprice.toml", steps["VOLUME"])
+    with Container(etc / "veilprice.toml", steps) as container:
+        check_published_ports(container, ports)
+        assert container.reload()["message"] == "reloaded" and container.stop() == 0

@@ -16,6 +16,7 @@ from google.protobuf.message import Message
 from grpc import StatusCode
 
 from veilprice.v1 import aggregator_pb2 as pb
+from veilprice_aggregator.daemon.api import front_page
 from veilprice_aggregator.daemon.api.access import Allowance
 from veilprice_aggregator.daemon.api.refusals import BUSY_SECONDS, Cause, RefusedError
 from veilprice_aggregator.daemon.api.service import (
@@ -47,23 +48,6 @@ _PREFLIGHT = {
     "Access-Control-Allow-Headers": "Authorization, Content-Type, Connect-Protocol-Version, Connect-Timeout-Ms, "
     "X-User-Agent",
     "Access-Control-Max-Age": str(PREFLIGHT_CACHE_SECONDS),
-}
-_FRONT_PAGE = b"""<!doctype html>
-<html lang="en">
-<meta charset="utf-8">
-<meta name="viewport" content="width=device-width, initial-scale=1">
-<meta name="color-scheme" content="light dark">
-<title>Veilprice is running</title>
-<body style="font: 1.1rem/1.5 system-ui, sans-serif; max-width: 34rem; margin: 15vh auto; padding: 0 1rem">
-<h1>Veilprice is running</h1>
-<p>It works: this browser can reach the server that your shop's pages get their prices from.
-You can close this tab and open your shop.</p>
-<p>If the shop still shows its fallback price, run <code>veilprice status</code> on your settings file.
-It names any site that is missing from <code>server.web.origins</code>.</p>
-"""
-_FRONT_PAGE_HEADERS = {
-    "Content-Type": "text/html; charset=utf-8",
-    "Content-Security-Policy": "default-src 'none'; style-src 'unsafe-inline'",
 }
 _STATUSES = {
     StatusCode.INVALID_ARGUMENT: HTTPStatus.BAD_REQUEST,
@@ -99,7 +83,7 @@ class Connect:
                 self._service.admit_origin(origin)
                 headers |= {"Access-Control-Allow-Origin": origin, "Access-Control-Expose-Headers": "Retry-After"}
             if request.path == "/" and request.method in ("GET", "HEAD"):
-                return Response(body=_FRONT_PAGE, headers=headers | _FRONT_PAGE_HEADERS)
+                return Response(body=front_page.BODY, headers=headers | front_page.HEADERS)
             self._check_route(method, request.method)
             if request.method == "OPTIONS":
                 return Response(status=HTTPStatus.NO_CONTENT, headers=headers | _PREFLIGHT)

@@ -13,7 +13,7 @@ from typing import Any, TypeVar
 log = logging.getLogger(__name__)
 
 IDLE_SECONDS = 60
-SPARE_BYTES = 256 * 1024 * 1024
+SPARE_BYTES = 128 * 1024 * 1024
 """No thread is started unless this much could still be allocated. A thread's stack counts against a limit on memory,
 and gRPC crashes if an allocation fails."""
 FIRST_THREADS = 4
