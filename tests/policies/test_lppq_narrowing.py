@@ -3,7 +3,6 @@
 from pathlib import Path
 
 import numpy as np
-import pytest
 
 from tests import samples
 from tests.policies.test_lppq import RISING, TWO_CELLS, feed

@@ -182,9 +182,10 @@ class SlidingLppq:
     def _new_offer(self) -> Offer:
         half_widths = HALF_WIDTH * np.where(self._spent < 1 - LAST_SHARE, 1 - self._spent, 0)
         poor = max(1 - self._level() * self.grid.cells / POOR_LEVEL, 0) if self._seen else 0
-        price, offsets = self._campaign.price, np.linspace(-1 - 3 * poor, 1 - poor, ARMS)[:, None]
-        centres = self._scale.x(self._centres)
-        aims = self._scale.prices(centres + half_widths * offsets)
+        price, centres = self._campaign.price, self._scale.x(self._centres)
+        # A range that already reaches the lowest price has no cause to lean.
+        lean = ((centres - self._scale.x(np.zeros(1))) / HALF_WIDTH - 1).clip(0, 3 * poor)
+        aims = self._scale.prices(centres + half_widths * np.linspace(-1 - lean, 1 - lean / 3, ARMS))
         prices = price.snap(aims)
         # The ends round outwards, or a range that is narrower than a ladder's gap would compare nothing.
         prices[[0, -1]] = np.where(half_widths > 0, (price.down(aims[0]), price.up(aims[-1])), prices[[0, -1]])
