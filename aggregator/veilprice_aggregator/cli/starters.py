@@ -62,17 +62,19 @@ max_move_percent = 15        # how far the best guess may move in one round
 
 _LPPQ = """
 # The paper's path. Each report is a one-hot revenue vector with Laplace noise, and hides the purchase even from you.
-# TRAFFIC
+# LPPQ needs many buyers: about 100,000 reports if 30% of visitors buy, or a million if 10% do.
+# Where 3% buy, start again with `veilprice init DIR --shop`.
 [campaigns.pro-plan]
 policy = "lppq"
 epsilon = 1.0                # the privacy cost of one report: lower is more private, and slower to learn
-expected_customers = 1000000 # how many reports the policy should plan for
+expected_customers = 100000  # how many reports the policy should plan for
 window_seconds = 900         # how long a quote stands; its report is sent when that ends
 # The only prices that are ever shown. Set start to today's. Customers get each of them from the first day.
-price = { levels = [21, 23, 25, 27, 29], start = 25, currency = "USD" }
-lppq = { preset = "practical" }
+price = { levels = [19, 22, 25, 28, 31], start = 25, currency = "USD" }
+# The practical preset begins at the start. Clipping bounds what a false report can do.
+lppq = { preset = "practical", clip_reports = true }
 
-# Features stay on the customer's side. Each further cell needs as much traffic again.
+# Features stay on the customer's side. Twice the cells need four times the reports.
 [campaigns.pro-plan.features]
 distance = { min = 0, max = 40, bins = 2 }
 """
