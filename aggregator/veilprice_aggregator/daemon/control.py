@@ -73,7 +73,7 @@ def reload(settings: Path) -> str:
         except (OSError, ValueError):
             raise AggregatorError("the daemon stopped before it gave a verdict") from None
     if "error" in verdict:
-        raise AggregatorError(f"the daemon did not reload: {verdict['error']}")
+        raise AggregatorError(f"the daemon refused: {verdict['error']}")
     return str(verdict["reloaded"])
 
 
