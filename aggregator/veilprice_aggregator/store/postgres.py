@@ -1,5 +1,6 @@
 """The store in PostgreSQL, which any number of replicas may share."""
 
+import functools
 import itertools
 import logging
 import math
@@ -228,15 +229,23 @@ class Postgres:
                 self._idle.pop().close()
 
 
+@functools.lru_cache(256)
+def _numbered(statement: str) -> bytes:
+    """With $1, $2 and so on for its question marks."""
+    first, *rest = statement.split("?")
+    return "".join([first, *(f"${number}{part}" for number, part in enumerate(rest, 1))]).encode()
+
+
 class _Session:
     def __init__(self, connection: _Connection) -> None:
         self._connection = connection
+        self._cursor = psycopg.RawCursor(connection)  # The usual cursor parses a long statement afresh each time.
 
     def rows(self, statement: str, *parameters: object) -> list[Row]:
-        return self._connection.execute(statement.replace("?", "%s"), parameters, binary=True).fetchall()
+        return self._cursor.execute(_numbered(statement), parameters, binary=True).fetchall()
 
     def run(self, statement: str, *parameters: object) -> int:
-        return self._connection.execute(statement.replace("?", "%s"), parameters).rowcount
+        return self._cursor.execute(_numbered(statement), parameters).rowcount
 
     def stream(self, statement: str, *parameters: object) -> Iterator[list[Row]]:
         with self._connection.cursor("part", binary=True) as cursor:
