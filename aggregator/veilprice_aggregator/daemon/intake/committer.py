@@ -4,6 +4,7 @@ import threading
 import time
 from collections import deque
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from typing import cast
 
@@ -18,6 +19,8 @@ GROUP_BYTES = 1024 * 1024
 """A group takes no more calls once it is this large, which bounds a commit's memory and time."""
 LINGER_SECONDS, LINGER_BYTES = 0.025, 16_384
 """A small commit costs nearly as much as a large one, so a group waits for as many calls as were last in hand."""
+BACKLOG_BYTES = 65_536
+"""With this much waiting, a second transaction starts, so that Python works while the database does."""
 MAX_REASONS = 1000
 """Past this many in one reply, receipts carry no reason, so that the reply fits in a message."""
 PROBE_SECONDS, RETRY_PROBE_SECONDS = 5.0, 1.0
@@ -36,7 +39,7 @@ class DrainingError(Exception):
 _Answer = bytes | Outcome | list[Outcome]
 
 
-@dataclass(slots=True)
+@dataclass(slots=True, eq=False)
 class _Call:
     request: Columns | pb.RecordSaleRequest | tuple[Source, object]
     size: int
@@ -46,16 +49,19 @@ class _Call:
 
 
 class Committer:
-    """Callers' threads queue their reports and sales, and the one thread in `run` writes them."""
+    """Callers' threads queue their reports and sales, and `run` writes them."""
 
     def __init__(self, intake: Intake, metrics: Metrics, committed: Callable[[], None], max_calls: int) -> None:
         self._intake, self._metrics, self._committed, self._max_calls = intake, metrics, committed, max_calls
-        self._changed = threading.Condition(threading.Lock())
+        lock = threading.Lock()
+        self._changed, self._backlog = threading.Condition(lock), threading.Condition(lock)
         self._calls: deque[_Call] = deque()
-        self._writing: list[_Call] = []
+        self._waiting_bytes = 0
+        self._writing: set[_Call] = set()
         self._draining = False
         self._expected = 0
-        self._started: float | None = None
+        self._started: dict[int, float] = {}
+        """When each writing thread began its commit."""
         self._failure: str | None = None
         self.queued_bytes = 0
 
@@ -82,7 +88,7 @@ class Committer:
 
     def trouble(self) -> str | None:
         """Why nothing can be committed, or None."""
-        if (started := self._started) is not None and time.monotonic() > started + HUNG_SECONDS:
+        if any(time.monotonic() > started + HUNG_SECONDS for started in self._started.copy().values()):
             return f"a commit has taken over {HUNG_SECONDS:g} s; is the store locked, or its standby away?"
         return self._failure
 
@@ -91,32 +97,51 @@ class Committer:
         with self._changed:
             self._draining = True
             self._changed.notify()
+            self._backlog.notify()
 
     def abandon(self) -> None:
         """Ends a drain that cannot finish: fails the calls in hand, and cuts the store off."""
         self.drain()
         with self._changed:
-            self._writing = [*self._writing, *self._calls]
+            self._writing.update(self._calls)
             self._calls.clear()
-            self._answer([])
+            self._answer(list(self._writing), [])
         self._intake.store.database.abort()
 
     def run(self) -> None:
-        while (group := self._next_group()) or not self._draining:
-            self._started = started = time.monotonic()
+        with ThreadPoolExecutor(1, "backlog") as second:
+            if self._intake.store.database.parallel_writes:
+                second.submit(self._write_backlog)
             try:
-                verdict, answers = self._commit(group)
-            except Exception as error:
-                self._failure, answers = str(error) or repr(error), []
-                self._metrics.failed("commit", error, trace=not isinstance(error, StoreError))
-            else:
-                self._failure = None
-                if group:
-                    self._metrics.committed(verdict.traffic, time.monotonic() - started)
-                    self._committed()
-            self._started = None
-            with self._changed:
-                self._answer(answers)
+                while (group := self._next_group()) or not self._draining:
+                    self._write(group)
+            finally:
+                self.drain()
+
+    def _write_backlog(self) -> None:
+        while True:
+            with self._backlog:
+                self._backlog.wait_for(lambda: self._waiting_bytes >= BACKLOG_BYTES or self._draining)
+                if self._draining:
+                    return
+                group = self._take_group()
+            self._write(group)
+
+    def _write(self, group: list[_Call]) -> None:
+        self._started[threading.get_ident()] = started = time.monotonic()
+        try:
+            verdict, answers = self._commit(group)
+        except Exception as error:
+            self._failure, answers = str(error) or repr(error), []
+            self._metrics.failed("commit", error, trace=not isinstance(error, StoreError))
+        else:
+            self._failure = None
+            if group:
+                self._metrics.committed(verdict.traffic, time.monotonic() - started)
+                self._committed()
+        del self._started[threading.get_ident()]
+        with self._changed:
+            self._answer(group, answers)
 
     def _wait_for_commit(self, call: _Call, max_bytes: int) -> _Answer | None:
         call.unanswered.acquire()
@@ -124,8 +149,11 @@ class Committer:
             self.check_room(call.size, max_bytes)
             self._calls.append(call)
             self.queued_bytes += call.size
+            self._waiting_bytes += call.size
             if len(self._calls) == 1 or self._gathered():
                 self._changed.notify()
+            if self._waiting_bytes >= BACKLOG_BYTES:
+                self._backlog.notify()
         call.unanswered.acquire()
         return call.answer
 
@@ -135,23 +163,29 @@ class Committer:
             idle_seconds = RETRY_PROBE_SECONDS if self._failure else PROBE_SECONDS
             if self._changed.wait_for(lambda: self._calls or self._draining, idle_seconds):
                 self._changed.wait_for(self._gathered, LINGER_SECONDS)
-            size = 0
-            while self._calls and size < GROUP_BYTES:
-                self._writing.append(self._calls.popleft())
-                size += self._writing[-1].size
-            return self._writing
+            return self._take_group()
+
+    def _take_group(self) -> list[_Call]:
+        group, size = [], 0
+        while self._calls and size < GROUP_BYTES:
+            group.append(self._calls.popleft())
+            size += group[-1].size
+        self._writing.update(group)
+        self._waiting_bytes -= size
+        return group
 
     def _gathered(self) -> bool:
         return len(self._calls) >= self._expected or self.queued_bytes >= LINGER_BYTES or self._draining
 
-    def _answer(self, answers: list[_Answer]) -> None:
-        """Answers the calls being written, unless they have been abandoned. With no `answers`, they have failed."""
-        group, self._writing = self._writing, []
+    def _answer(self, group: list[_Call], answers: list[_Answer]) -> None:
+        """Answers the calls, unless they have been abandoned. With no `answers`, they have failed."""
         self._expected = len(group) + len(self._calls)
         for index, call in enumerate(group):
-            self.queued_bytes -= call.size
-            call.answer = answers[index] if answers else None
-            call.unanswered.release()
+            if call in self._writing:
+                self._writing.remove(call)
+                self.queued_bytes -= call.size
+                call.answer = answers[index] if answers else None
+                call.unanswered.release()
 
     def _commit(self, group: list[_Call]) -> tuple[Verdict, list[_Answer]]:
         reports, sales, sourced = Columns(), [], []
