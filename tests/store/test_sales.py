@@ -44,7 +44,7 @@ def test_a_sale_counts_once_and_brings_its_own_report(store, sheet):
 
     price, revenue = first.price / 100, Decimal(3 * first.price) / 100
     sizes = {n - 1: pytest.approx(Size(1, 0, n * price, (n * price) ** 2, price, price**2)) for n in (1, 2)}
-    assert phase(store)[3:] == (Totals(), Totals(2, 2, 2, revenue, revenue, sizes), 2, 1, NOW, 0)
+    assert phase(store)[3:] == (Totals(), Totals(2, 2, 2, revenue, revenue, sizes), 2, 1, NOW, 2)
     assert (sold(store), store.heads()[NAME].sales) == ([(0, 2, 3, [1.25] * sheet.slots)], 2)
 
 

@@ -57,7 +57,7 @@ class Counting:
 
     def record(self, events: Sequence[Sale]) -> list[SaleResult]:
         """Applies sales and refunds, whose reports have been counted."""
-        results, rows = sales.record(self.session, events)
+        results, rows = sales.record(self.session, events, self._pending)
         self._pending += rows
         return results
 

@@ -42,7 +42,8 @@ def migrate(session: Session) -> None:
         changes = {Place("phase", number, 1, "", 0): others, Place("phase", number, 1, "", 1): inside}
         # The time of its last sale was not kept, so that of its newest sheet stands in.
         [(newest,)] = session.rows("SELECT coalesce(max(issued_at), 0) FROM history WHERE campaign = ?", number)
-        totals.add(session, changes | {Place("item", number, 1, name, 0): item}, {(number, 1): newest} if item else {})
+        last_sales = {(number, 1): {"at": newest, "visits": 0}} if item else {}
+        totals.add(session, changes | {Place("item", number, 1, name, 0): item}, last_sales)
         if json.loads(settings).get("sales") == "known":
             session.run("UPDATE sheets SET kept_until = kept_until + ? WHERE campaign = ?", DISPUTE_SECONDS, number)
     for part in session.stream("SELECT hash, ticket, expires, sold, refunded FROM orders_2"):

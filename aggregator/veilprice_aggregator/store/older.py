@@ -23,7 +23,9 @@ class OlderStore(Store):
         table, sales = ("tallies", "0 AS sold, NULL AS sold_sums") if format_ == 1 else ("pending", "sold, sold_sums")
         self._pending = f"""(SELECT serial, campaign, 1 AS phase, round, arm, 0 AS control, sums, reports, 0 AS day,
             {sales}, NULL AS sold_squares, NULL AS price FROM {table})"""
-        self._orders = "(SELECT 0 AS campaign, 0 AS orders)" if format_ == 1 else "sales"
+        self._orders = "sales"
+        if format_ == 1:
+            self._orders, self._quotes_until = "(SELECT 0 AS campaign, 0 AS orders)", "reports_until - 604800"
 
     def record_at(self, name: str, version: int) -> Record | None:
         return loaded[0] if (loaded := self.load(name)) else None

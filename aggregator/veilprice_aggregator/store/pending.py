@@ -32,15 +32,6 @@ class PendingRow(NamedTuple):
     sold_squares: float | None = 0.0
     price: float | None = None
 
-    def plus_sales(self, other: "PendingRow") -> "PendingRow":
-        assert self.sold_sums is not None and other.sold_sums is not None
-        sums = np.frombuffer(self.sold_sums, "<f8") + np.frombuffer(other.sold_sums, "<f8")
-        return self._replace(
-            sold=self.sold + other.sold,
-            sold_sums=sums.astype("<f8").tobytes(),
-            sold_squares=_plus(self.sold_squares, other.sold_squares),
-        )
-
 
 COLUMNS = ", ".join(PendingRow._fields)
 

@@ -160,26 +160,6 @@ SaleResult = Literal["counted", "duplicate", "past_value_days", "edited_ticket",
 """The last two are conflicts, in which the first ticket stands: two tickets with one report, or with one order."""
 
 
-class Group(NamedTuple):
-    """A group's visits, with the sum of their earnings and of its squares."""
-
-    visits: int = 0
-    sums: tuple[float, float] = (0.0, 0.0)
-
-    def earnings(self, unit_cost: float) -> tuple[float, float]:
-        return self.sums
-
-
-class SalesTotals(NamedTuple):
-    """The present phase's sales, in brief."""
-
-    orders: int = 0
-    tickets: int = 0
-    tickets_first: int = 0
-    control: Group = Group()
-    others: Group = Group()
-
-
 class PricePoint(NamedTuple):
     """One sheet's best prices, over its cells."""
 

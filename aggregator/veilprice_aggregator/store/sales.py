@@ -7,9 +7,11 @@ puts the new one's in, and any order of events gives the same totals. No report 
 import hashlib
 import json
 import math
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
+
+import numpy as np
 
 from veilprice_aggregator.policies import weights
 from veilprice_aggregator.store import format_2, totals
@@ -17,7 +19,7 @@ from veilprice_aggregator.store.database import Row, Session, put, value_lists
 from veilprice_aggregator.store.orders import PRICE_UNIT, QUANTITY_UNIT, Order, to_money
 from veilprice_aggregator.store.pending import PendingRow
 from veilprice_aggregator.store.records import Sale, SaleResult
-from veilprice_aggregator.store.totals import DAY, Kind, Place, Sums
+from veilprice_aggregator.store.totals import DAY, NO_DAY, Place, Sums
 
 _LOCKS = int.from_bytes(b"sale") << 32
 """Replicas take turns at a campaign's orders, tickets and totals, under this key plus its id."""
@@ -49,15 +51,17 @@ class _Ticket:
         return json.dumps(values, separators=(",", ":"))
 
 
-def record(session: Session, events: Sequence[Sale]) -> tuple[list[SaleResult], list[PendingRow]]:
-    """Each event's result, and rows of pending sums for the policy."""
+def record(
+    session: Session, events: Sequence[Sale], reports: Sequence[PendingRow]
+) -> tuple[list[SaleResult], list[PendingRow]]:
+    """Each event's result, and rows of pending sums for the policy. `reports` are those of the same commit."""
     for campaign in sorted({sale.campaign for sale in events}):
         session.take_turns(_LOCKS + campaign)
     # A ticket is known by its report's id, so that an edited copy cannot count beside the original.
     keys = [(_hash(sale.campaign, sale.report_id), _hash(sale.campaign, sale.order.encode())) for sale in events]
     books = _Books(session, {key for key, _ in keys}, {key for _, key in keys})
     results = [books.apply(sale, *pair) for sale, pair in zip(events, keys, strict=True)]
-    return results, books.write()
+    return results, books.write(reports)
 
 
 class _Books:
@@ -70,7 +74,9 @@ class _Books:
         """Each one's ticket and state."""
         self._changed_tickets: dict[bytes, Sale] = {}
         self._changed_orders: dict[bytes, Row] = {}
-        self._changes: defaultdict[Place, Sums] = defaultdict(dict)
+        self._changes: defaultdict[tuple[int, int, int, int, int], Sums] = defaultdict(dict)
+        """By campaign, phase, group, level and day. With NO_DAY, they have no level either."""
+        self._item_changes: defaultdict[Place, Sums] = defaultdict(dict)
         self._sold_at: dict[tuple[int, int], int] = {}
 
     def apply(self, sale: Sale, ticket_key: bytes, order_key: bytes) -> SaleResult:
@@ -86,9 +92,9 @@ class _Books:
             return "duplicate"
 
         self._count_ticket(sale, ticket, -1)
-        if ticket_key not in self._tickets:
-            self._move(sale, "phase", "", sale.control, {"tickets": 1, "tickets_first": int(sale.came_first)})
-        elif ticket.format_2_net is not None:
+        new = ticket_key not in self._tickets
+        self._move(sale, NO_DAY, {"tickets": int(new), "tickets_first": int(new and sale.came_first)}, 1)
+        if ticket.format_2_net is not None:
             self._convert(sale, ticket_key, ticket)
         if (paid_at := sale.event.paid_at) is not None:
             self._note_payment(sale, ticket_key, ticket, paid_at)
@@ -101,31 +107,34 @@ class _Books:
         self._keep(sale, ticket_key, order_key, after)
         return "past_value_days" if paid_at is not None and paid_at > ticket.counts_until else "counted"
 
-    def write(self) -> list[PendingRow]:
+    def write(self, reports: Sequence[PendingRow]) -> list[PendingRow]:
         if not (changed := self._changed_tickets):
             return []
-        groups = {
-            (sale.campaign, sale.terms.phase): [Place("phase", sale.campaign, sale.terms.phase, "", c) for c in (0, 1)]
-            for sale in changed.values()
-        }
-        changes = {place: Sums() for both in groups.values() for place in both} | self._changes
-        rows = totals.add(self._session, changes, self._sold_at)
+        groups = {key[:2]: [Place("phase", *key[:2], "", control) for control in (0, 1)] for key in self._changes}
+        last_sales = {phase: {"at": at, "visits": 0} for phase, at in self._sold_at.items()}
+        for row in reports:
+            if last_sale := last_sales.get((row.campaign, row.phase)):
+                last_sale["visits"] += row.reports
+        unmoved = {place: Sums() for both in groups.values() for place in both}  # Both groups' buyers set the cap.
+        rows = totals.add(self._session, unmoved | self._changes_by_place(), last_sales)
         caps = {
-            phase: weights.cap(sum((totals.buyers_by_size(rows[place]) for place in both), Counter[int]()))
-            for phase, both in groups.items()
+            phase: weights.cap(totals.buyers_by_size(rows[others]) + totals.buyers_by_size(rows[control]))
+            for phase, (others, control) in groups.items()
         }
-        pending: dict[Row, PendingRow] = {}
+        sold: defaultdict[Row, list[tuple[Sale, float, float]]] = defaultdict(list)
         for key, sale in changed.items():
-            row = _tell_policy(sale, self._tickets[key], caps[sale.campaign, sale.terms.phase])
-            place = row.campaign, row.phase, row.round, row.arm, row.price
-            # Even a change of 0 makes a row, since that is how replicas notice that the totals have moved.
-            pending[place] = pending[place].plus_sales(row) if place in pending else row
+            ticket, price = self._tickets[key], sale.level / PRICE_UNIT if sale.rules.private_prices else None
+            before, ticket.weight = ticket.weight, _capped_weight(sale, ticket, caps[sale.campaign, sale.terms.phase])
+            sold[sale.campaign, sale.terms.phase, sale.terms.round, sale.arm, price].append(
+                (sale, before, ticket.weight)
+            )
         tickets = [
             (k, (t := self._tickets[k]).digest, sale.terms.kept_until, t.encode()) for k, sale in changed.items()
         ]
         put(self._session, "tickets", ("hash",), ("digest", "expires", "state"), tickets)
         put(self._session, "orders", ("hash",), ("ticket", "expires", "state"), list(self._changed_orders.values()))
-        return list(pending.values())
+        # Even a change of 0 makes a row, since that is how replicas notice that the totals have moved.
+        return [_pending_row(moves, price) for (*_, price), moves in sold.items()]
 
     def _keep(self, sale: Sale, ticket_key: bytes, order_key: bytes, order: Order) -> None:
         self._orders[order_key] = ticket_key, (state := order.encode())
@@ -156,8 +165,8 @@ class _Books:
         assert ticket.format_2_net is not None
         orders = dict(self._orders_of(sale, ticket_key))
         group, item, ticket.weight = format_2.share_of(sale, ticket.format_2_net, orders.values())
-        self._move(sale, "phase", "", sale.control, group, -1)
-        self._move(sale, "item", sale.rules.name, 0, item, -1)
+        self._move(sale, NO_DAY, group, -1)
+        self._move_item(sale, sale.rules.name, item, -1)
         ticket.format_2_net = None
         ticket.first_paid = sale.issued_at if any(order.sold for order in orders.values()) else None
         for key, order in orders.items():
@@ -170,35 +179,45 @@ class _Books:
         revenue = cost = 0
         for line in lines:
             sums = {"units": line.units, "orders": 1, "revenue": line.revenue, "profit": line.revenue - line.cost}
-            self._move(sale, "item", line.item, 0, sums, sign)
+            self._move_item(sale, line.item, sums, sign)
             revenue, cost = revenue + line.revenue, cost + line.cost
             ticket.units += sign * line.units
         ticket.revenue += sign * revenue
         ticket.cost += sign * cost
-        sums = {"orders": 1, "revenue": revenue, "profit": revenue - cost}
-        for kind, name in totals.periods(order.paid_at // DAY):
-            self._move(sale, kind, name, sale.control, sums, sign)
-        self._move(sale, "level", _level_name(sale), 0, sums, sign)
+        self._move(sale, order.paid_at // DAY, {"orders": 1, "revenue": revenue, "profit": revenue - cost}, sign)
 
     def _count_ticket(self, sale: Sale, ticket: _Ticket, sign: int) -> None:
         if ticket.first_paid is None:
             return
         sums = {"buyers": int(ticket.revenue > 0)}
-        self._move(sale, "level", _level_name(sale), 0, sums, sign)
         if weight := abs(_weight(sale, ticket)):
             profit, limit = ticket.revenue - ticket.cost, sale.rules.weight_limit
             margin = round(profit / weight)
             earnings = round(margin * limit) if weight > limit else profit
             values = 1, int(weight > limit), earnings, earnings**2, margin, margin**2
-            size = weights.size_class(min(weight, limit))
-            sums |= {f"{size}:{name}": value for name, value in zip(totals.Size._fields, values, strict=True)}
-        for kind, name in totals.periods(ticket.first_paid // DAY):
-            self._move(sale, kind, name, sale.control, sums, sign)
+            sums.update(zip(totals.size_names(weights.size_class(min(weight, limit))), values, strict=True))
+        self._move(sale, ticket.first_paid // DAY, sums, sign)
 
-    def _move(self, sale: Sale, kind: Kind, name: str, control: int, sums: Sums, sign: int = 1) -> None:
-        change = self._changes[Place(kind, sale.campaign, sale.terms.phase, name, control)]
-        for key, value in sums.items():
-            change[key] = change.get(key, 0) + sign * value
+    def _move(self, sale: Sale, day: int, sums: Sums, sign: int) -> None:
+        _add(self._changes[sale.campaign, sale.terms.phase, sale.control, sale.level, day], sums, sign)
+
+    def _move_item(self, sale: Sale, name: str, sums: Sums, sign: int) -> None:
+        _add(self._item_changes[Place("item", sale.campaign, sale.terms.phase, name, 0)], sums, sign)
+
+    def _changes_by_place(self) -> dict[Place, Sums]:
+        changes = defaultdict[Place, Sums](dict, self._item_changes)
+        for (campaign, phase, control, level, day), sums in self._changes.items():
+            for kind, name in totals.periods(day):
+                _add(changes[Place(kind, campaign, phase, name, control)], sums, 1)
+            if day != NO_DAY:
+                place = Place("level", campaign, phase, f"{to_money(level * QUANTITY_UNIT):f}", 0)
+                _add(changes[place], {name: value for name, value in sums.items() if ":" not in name}, 1)
+        return changes
+
+
+def _add(total: Sums, sums: Sums, sign: int) -> None:
+    for name, value in sums.items():
+        total[name] = total.get(name, 0) + sign * value
 
 
 def _weight(sale: Sale, ticket: _Ticket) -> float:
@@ -206,12 +225,17 @@ def _weight(sale: Sale, ticket: _Ticket) -> float:
     return weights.weight(ticket.revenue, ticket.cost, level, unit_cost, ticket.units / QUANTITY_UNIT)
 
 
-def _tell_policy(sale: Sale, ticket: _Ticket, cap: float) -> PendingRow:
+def _capped_weight(sale: Sale, ticket: _Ticket, cap: float) -> float:
     """The cap of the moment applies, and stays until the ticket's next event: its report is not kept to correct it."""
     most = min(cap, sale.rules.weight_limit)
     # The policy's sums are doubles. Multiples of a power of two add up exactly, so a refund leaves nothing behind.
     step = math.ldexp(1, math.frexp(min(most, 1))[1] - _WEIGHT_BITS)
-    before, ticket.weight = ticket.weight, round(min(max(_weight(sale, ticket), -most), most) / step) * step
+    return round(min(max(_weight(sale, ticket), -most), most) / step) * step
+
+
+def _pending_row(moves: Sequence[tuple[Sale, float, float]], price: float | None) -> PendingRow:
+    """For tickets of one round and arm, each with its weight before and after."""
+    sale, changes = moves[0][0], np.array([after - before for _, before, after in moves])
     return PendingRow(
         campaign=sale.campaign,
         phase=sale.terms.phase,
@@ -219,19 +243,15 @@ def _tell_policy(sale: Sale, ticket: _Ticket, cap: float) -> PendingRow:
         arm=sale.arm,
         control=sale.control,
         sums=bytes(sale.row.nbytes),
-        sold=ticket.weight - before,
-        sold_sums=((ticket.weight - before) * sale.row).astype("<f8").tobytes(),
-        sold_squares=ticket.weight**2 - before**2,
-        price=sale.level / PRICE_UNIT if sale.rules.private_prices else None,
+        sold=float(changes.sum()),
+        sold_sums=(changes @ np.array([each.row for each, _, _ in moves])).astype("<f8").tobytes(),
+        sold_squares=sum(after**2 - before**2 for _, before, after in moves),
+        price=price,
     )
 
 
 def _decode(state: str, sale: Sale) -> Order:
     return format_2.order(state, sale) if state.startswith(format_2.ORDER_MARK) else Order.decode(state)
-
-
-def _level_name(sale: Sale) -> str:
-    return f"{to_money(sale.level * QUANTITY_UNIT):f}"
 
 
 def _hash(campaign: int, data: bytes) -> bytes:

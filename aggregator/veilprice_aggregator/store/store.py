@@ -15,7 +15,7 @@ from veilprice_aggregator.store.counting import Counting
 from veilprice_aggregator.store.database import Database, Row, Session, value_lists
 from veilprice_aggregator.store.migrations import MIGRATIONS, TABLES
 from veilprice_aggregator.store.notes import Note
-from veilprice_aggregator.store.records import Batch, Group, Head, Pending, PricePoint, Record, SalesTotals, Sheets
+from veilprice_aggregator.store.records import Batch, Head, Pending, PricePoint, Record, Sheets
 from veilprice_aggregator.store.totals import Day, ItemTotals, Phase, Totals
 
 SIGNING_KEY = "signing_key"
@@ -32,6 +32,7 @@ class Store:
     # An older format has other SQL for these.
     _record_columns = TABLES["campaigns"]
     _pending = "pending"
+    _quotes_until = "quotes_until"
     _orders = "(SELECT campaign, sum(orders) AS orders FROM totals WHERE kind = 'phase' GROUP BY campaign)"
 
     def __init__(self, database: Database, *, made: bool = False) -> None:
@@ -116,15 +117,6 @@ class Store:
         with self.database.session("read") as session:
             return totals.items(session, _id_of(session, name), phase)
 
-    def sales_totals(self, name: str) -> SalesTotals:
-        for phase in self.phases(name)[-1:]:
-            groups = (
-                Group(g.visits, (sum(s.earnings for s in g.sizes.values()), sum(s.squares for s in g.sizes.values())))
-                for g in (phase.control, phase.others)
-            )
-            return SalesTotals(phase.control.orders + phase.others.orders, phase.tickets, phase.tickets_first, *groups)
-        return SalesTotals()
-
     def note(self, name: str, code: str, detail: str, now: float, count: int = 1) -> None:
         """Counts a condition of a campaign, or with the name "" of the daemon. It stands until it is cleared."""
         with self.database.session("write") as session:
@@ -190,8 +182,8 @@ class Store:
         while after < highest:
             with self.database.session("read") as session:
                 rows = session.rows(
-                    """SELECT version, body FROM sheets WHERE campaign = (SELECT id FROM campaigns WHERE name = ?)
-                    AND version > ? AND version <= ? AND quotes_until >= ? ORDER BY version DESC LIMIT ?""",
+                    f"""SELECT version, body FROM sheets WHERE campaign = (SELECT id FROM campaigns WHERE name = ?)
+                    AND version > ? AND version <= ? AND {self._quotes_until} >= ? ORDER BY version DESC LIMIT ?""",
                     *(name, after, highest, int(quoted_at), SHEETS_AT_ONCE),
                 )
             yield from (_unpack(name, *row) for row in rows)

@@ -4,6 +4,7 @@ The totals are kept up as events arrive, so reading them costs nothing for each 
 A row's `sums` is JSON, since its integers may not fit 64 bits.
 """
 
+import functools
 import json
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping
@@ -118,10 +119,12 @@ def _day_name(day: int) -> str:
     return f"{day:07}"  # So that names sort as days do.
 
 
-def add(session: Session, changes: Mapping[Place, Sums], sold_at: Mapping[tuple[int, int], int]) -> dict[Place, Sums]:
+def add(
+    session: Session, changes: Mapping[Place, Sums], last_sales: Mapping[tuple[int, int], Sums]
+) -> dict[Place, Sums]:
     """Moves the totals, and returns those rows as they now are. The caller holds the campaigns' locks.
 
-    `sold_at` has the time of the latest sale, for each campaign and phase that had one.
+    `last_sales` is by campaign and phase: when a sale was counted, and the visits that share its commit.
     """
     rows: dict[Place, Sums] = {place: {} for place in changes}
     for marks, parameters in value_lists(list(changes)):
@@ -136,13 +139,15 @@ def add(session: Session, changes: Mapping[Place, Sums], sold_at: Mapping[tuple[
         old = rows[place]
         rows[place] = {key: total for key in old | change if (total := old.get(key, 0) + change.get(key, 0))}
     moved = [(*place, sums.get("orders", 0), json.dumps(sums)) for place, sums in rows.items() if changes[place]]
-    for phase, at in sold_at.items():
+    for phase, sale in last_sales.items():
         [(visits,)] = session.rows(
             """SELECT (SELECT coalesce(sum(visits), 0) FROM visits WHERE kind = 'phase' AND campaign = ? AND phase = ?)
             + (SELECT coalesce(sum(reports), 0) FROM pending WHERE campaign = ? AND phase = ?)""",
             *(*phase, *phase),
         )
-        moved.append(("last_sale", *phase, "", 0, 0, json.dumps({"at": at, "visits": int(visits)})))
+        moved.append(
+            ("last_sale", *phase, "", 0, 0, json.dumps({"at": sale["at"], "visits": sale["visits"] + int(visits)}))
+        )
     put(session, "totals", Place._fields, ("orders", "sums"), moved)
     return rows
 
@@ -156,6 +161,11 @@ def add_visits(session: Session, campaign: int, visits: Mapping[tuple[int, int, 
             DO UPDATE SET visits = visits.visits + excluded.visits""",
             *parameters,
         )
+
+
+@functools.cache
+def size_names(number: int) -> tuple[str, ...]:
+    return tuple(f"{number}:{name}" for name in Size._fields)
 
 
 def buyers_by_size(sums: Sums) -> Counter[int]:
