@@ -42,6 +42,7 @@ def test_kill_9_during_commits_loses_and_doubles_nothing(serve):
         connection.execute("DELETE FROM report_ids WHERE id = ?", crowd.acknowledged[:1])
         connection.execute("UPDATE campaigns SET observed = observed + 2")
         connection.execute("DELETE FROM orders WHERE hash = (SELECT min(hash) FROM orders)")
+        connection.execute("UPDATE totals SET sums = replace(sums, 'profit', 'other') WHERE kind = 'item'")
     damage = {"lost": 1, "doubled": 2, "wrong orders": 1, "wrong sales totals": 1}
     assert crowd.audit(daemon) == NONE | damage, "the audit must notice real damage"
 

@@ -61,6 +61,7 @@ def test_phases_that_begin_while_replicas_take_sales_lose_nothing(store, locatio
                     bought = ticket(sheet)
                     assert record(replica, sale(bought, bought.report.id.hex())) == ["counted"]
                     sold.append(number)
+                    done.wait(0.01)  # SQLite lets a writer that never rests starve the others.
 
     with ThreadPoolExecutor(2) as pool:
         sellers = [pool.submit(sell) for _ in range(2)]

@@ -83,7 +83,8 @@ def test_the_last_releases_sales_keep_their_totals_and_can_be_refunded(location,
         return [daemon.stub.RecordSale(each, 60, bearer(SALES_TOKEN)).receipt.fate for each in requests]
 
     path, backup = settings_at(location), tmp_path_factory.mktemp("backup") / "backup"
-    with Daemon(path, released.environment(released.COMMITS[1])) as old:
+    with ExitStack() as stack:
+        old = stack.enter_context(Daemon(path, released.environment(released.COMMITS[1])))
         sheet = old.sheet()
         a, b, c = (ticket(sheet, 0, sheet.arm_number(CONTROL)) for _ in range(3))
         d = replace(ticket(sheet), price=sheet.fallback_price)
@@ -95,7 +96,12 @@ def test_the_last_releases_sales_keep_their_totals_and_can_be_refunded(location,
         assert run("pause", path, NAME, "--revoke").exit_code == 0
         assert until(lambda: old.sheet().revoked_before) and status(path)["sales"] == 3
 
-    with Daemon(settings_at(location)) as new:
+        if isinstance(location, Path):
+            old.kill()
+        new = stack.enter_context(Daemon(settings_at(location)))
+        if not isinstance(location, Path):
+            for call, request in (lambda each: send(old, each), sale(a, "e")), (old.submit, [report(sheet)]):
+                assert refusal(call, request).code() == Code.UNAVAILABLE, "a replica left behind counts nothing"
         assert (send(new, *sent), money(location)) == ([DUPLICATE] * 4, before)
         refunds = [sale(a, "a", refund="re_1", amount="7.49"), sale(b, "b", refunded=0.5), sale(d, "d", refunded=1)]
         assert send(new, *refunds, sale(c, "c")) == [COUNTED] * 4

@@ -66,9 +66,9 @@ class Counting:
         notes.add(self.session, name, code, detail, now, count)
 
     def pruned(self, campaign: int, version: int) -> bool:
-        """Whether a sheet that the store lacks is older than all that it has, rather than lost in a restore."""
+        """Whether this sheet is older than all that the store has, and so was not lost in a restore."""
         return not self.session.rows(
-            "SELECT 1 FROM sheets WHERE campaign = ? AND version < ? LIMIT 1", campaign, version
+            "SELECT 1 FROM sheets WHERE campaign = ? AND version <= ? LIMIT 1", campaign, version
         )
 
     def finish(self) -> None:

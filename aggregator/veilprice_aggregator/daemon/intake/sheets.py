@@ -21,7 +21,7 @@ from veilprice_aggregator.store.records import SaleRules, SheetTerms
 log = logging.getLogger(__name__)
 
 CACHED_SHEET_BYTES = 4 * 1024 * 1024
-CACHED_SETTINGS_BYTES = 4 * 1024 * 1024
+CACHED_SETTINGS_BYTES = 8 * 1024 * 1024
 """Both are measured as stored. Decoded, they take some tens of times as much."""
 
 _Value = TypeVar("_Value")
