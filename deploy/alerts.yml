@@ -6,12 +6,12 @@ groups:
         expr: up{job="veilprice"} == 0
         for: 2m
         annotations:
-          action: "Start the daemon again, and read the end of its log."
+          action: "Start it again, and read the end of its log. Meanwhile clients keep quoting from their last sheet."
       - alert: CannotCommit
         expr: veilprice_can_commit == 0
         for: 1m
         annotations:
-          action: "Look for a full disk, a process that holds the store's lock, or a database that is down."
+          action: "Look for a full disk, a process that holds the store's lock, or a lost database or standby. It then recovers by itself."
       - alert: WorkFailing
         expr: increase(veilprice_failures_total{task!="reload"}[10m]) > 0
         annotations:
@@ -19,7 +19,7 @@ groups:
       - alert: ReloadRefused
         expr: veilprice_reload_ok == 0
         annotations:
-          action: "Run `veilprice check`, mend the settings, and reload."
+          action: "Run `veilprice check`, mend the settings, and reload. The old ones are still in use."
       - alert: CallsRefused
         expr: rate(veilprice_calls_total{outcome=~"overloaded|rate_limited"}[5m]) > 1
         for: 15m
@@ -32,7 +32,7 @@ groups:
         annotations:
           action: "Check the clients' token, and server.web.origins."
       - alert: SalesLockedOut
-        expr: increase(veilprice_calls_total{method="RecordSale", outcome="unauthenticated"}[1h]) > 0
+        expr: increase(veilprice_calls_total{method=~"RecordSale|VerifyTicket", outcome="unauthenticated"}[1h]) > 0
         annotations:
           action: "Give the back end the right sales token, and send its refused sales again."
       - alert: SlowCommits
@@ -50,10 +50,11 @@ groups:
         expr: >
           sum(veilprice:reports:last_hour{outcome!~"counted|duplicate"}) > 0.01 * sum(veilprice:reports:last_hour)
         annotations:
-          action: "The status page gives the reasons; look for a broken or outdated client."
+          action: "The status page gives the reasons; the cause is usually a faulty client, or a restore."
+      # An old subscriber's renewal, and a buyer who sent no report, are refused every day in a healthy shop.
       - alert: SalesRejected
         expr: >
-          sum(veilprice:sale_events:last_hour{outcome!~"counted|duplicate"})
+          sum(veilprice:sale_events:last_hour{outcome!~"counted|duplicate|past_value_days|no_report"})
           > 0.05 * sum(veilprice:sale_events:last_hour)
         annotations:
           action: "`veilprice status` gives the last reason; mend the back end, and send the sales again."
@@ -62,7 +63,7 @@ groups:
           max by (campaign) (veilprice_stored_reports) == max by (campaign) (veilprice_stored_reports offset 1d)
           and min by (campaign) (min_over_time(veilprice_running[1d])) == 1
         annotations:
-          action: "Check that clients reach the daemon, and that they have consent to report."
+          action: "Check the clients' max_epsilon, consent, pinned keys and certificates."
       - alert: SheetEnding
         expr: veilprice_sheet_expiry_seconds - time() < 3 * 86400 unless veilprice_sheet_renewal_seconds > time() - 300
         annotations:

@@ -1,12 +1,18 @@
-"""Each rule of deploy/alerts.yml, run by Prometheus's own promtool."""
+"""Each rule of deploy/alerts.yml, run by Prometheus's own promtool, and one by a live Prometheus."""
 
 import json
 import re
 import shutil
 import subprocess
+import urllib.request
+from dataclasses import replace
 from pathlib import Path
+from urllib.parse import urlsplit
 
 import pytest
+
+from tests.daemon.support import known_campaign, settings
+from tests.daemons import Daemon, spare_port, ticket, until
 
 RULES = Path(__file__).parents[2] / "deploy/alerts.yml"
 
@@ -66,6 +72,8 @@ CASES = {
         judged("sale_events", counted="0+1x200", expired="_x100 9x100"),
         {99: "", 101: "SalesRejected", 170: ""},
     ),
+    "old subscribers renew": (judged("sale_events", counted="0+1x90", past_value_days="0+5x90"), {80: ""}),
+    "a till has a wrong token": ({calls("unauthenticated", "VerifyTicket"): "0 1x5"}, {1: "SalesLockedOut"}),
     "sales stop": ({warning("no_sales"): "1x20 stale"}, {10: "", 16: "NoSales", 25: ""}),
     "a campaign loses": ({'veilprice_verdict{campaign="a", verdict="losing"}': "_ 1x5"}, {0: "", 2: "Losing"}),
     "a campaign gains": ({'veilprice_verdict{campaign="a", verdict="gaining"}': "1x5"}, {2: ""}),
@@ -116,3 +124,32 @@ def test_every_alert_has_a_case_and_says_what_to_do():
     assert RULES.read_text().count("- alert: ") == RULES.read_text().count("  action: ")
     fired = {alert for _, firing in (CASES | HOURLY_CASES).values() for alert in firing.values() if alert}
     assert fired == set(re.findall(r"alert: (\w+)", RULES.read_text()))
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not shutil.which("prometheus"), reason="needs Debian's prometheus package")
+def test_a_live_prometheus_scrapes_the_daemon_and_fires_an_alert_that_says_what_to_do(tmp_path):
+    address, opener = f"127.0.0.1:{spare_port()}", urllib.request.build_opener(urllib.request.ProxyHandler({}))
+
+    def firing():
+        try:
+            with opener.open(f"http://{address}/api/v1/alerts", timeout=60) as response:
+                return [alert for alert in json.load(response)["data"]["alerts"] if "code" in alert["labels"]]
+        except OSError:  # It is still starting.
+            return []
+
+    with Daemon(settings(tmp_path, known_campaign())) as daemon:
+        scrape = {"job_name": "veilprice", "static_configs": [{"targets": [urlsplit(daemon.status_page).netloc]}]}
+        often = {"scrape_interval": "1s", "evaluation_interval": "1s"}
+        config = {"global": often, "rule_files": [str(RULES)], "scrape_configs": [scrape]}
+        (path := tmp_path / "prometheus.yml").write_text(json.dumps(config))
+        options = [f"--config.file={path}", f"--storage.tsdb.path={tmp_path}/data", f"--web.listen-address={address}"]
+        with subprocess.Popen(["prometheus", *options], stderr=subprocess.DEVNULL) as prometheus:
+            try:
+                daemon.record(replace(ticket(daemon.sheet()), price=1), "a")
+                [alert] = until(firing)
+            finally:
+                prometheus.kill()
+    assert alert["state"] == "firing"
+    assert alert["labels"] == {"alertname": "NeedsAttention", "campaign": "pro-plan", "code": "sales_refused"}
+    assert "`veilprice status` explains the warning sales_refused" in alert["annotations"]["action"]

@@ -8,7 +8,6 @@ from veilprice_aggregator.cli.status import read_results
 from veilprice_aggregator.results import tables
 from veilprice_aggregator.results.documents import Document, level, status_document
 from veilprice_aggregator.results.output import csv_text, json_text, printable, table_text
-from veilprice_aggregator.results.suggestions import contradicted
 from veilprice_aggregator.results.summary import Cell, Summary
 from veilprice_aggregator.results.wording import price_text
 from veilprice_aggregator.settings import Campaign
@@ -102,7 +101,7 @@ def _table(summary: Summary) -> str:
     ]
     if summary.present.gain:
         lines.append(f"Gain measured against the control group: {summary.present.gain_text}.")
-    if summary.estimated_gain and not contradicted(summary):
+    elif summary.estimated_gain:
         whose = "the model's figure for its best guesses, not a measurement"
         lines.append(f"Estimated gain over the starting price: {summary.estimated_gain_text}. That is {whose}.")
     if summary.estimates.too_little_signal:

@@ -61,7 +61,8 @@ def _paragraphs(report: Report) -> Iterator[str]:
     yield _text(f"{campaign.name}: {summary.state}; {began}; in {campaign.price.currency}", *measured.caveats)
     if report.is_present:
         yield _text(summary.state_text, *(f"Warning: {notice.text}." for notice in report.warnings))
-        yield _text(suggestions.next_step(summary), *suggestions.model_lines(summary))
+        yield _text(suggestions.next_step(summary))
+        yield _text(f"{suggestions.MODEL_HEADING}:", *(f"  {line}" for line in suggestions.model_lines(summary)))
     makers = [tables.by_day]
     if campaign.sales is Sales.KNOWN:
         makers = [tables.by_group, tables.by_day, tables.by_level, *[tables.by_item] * bool(campaign.items)]

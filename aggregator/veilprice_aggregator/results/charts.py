@@ -14,7 +14,7 @@ from veilprice_aggregator.settings.campaign import DAY
 
 _GAIN_POINTS = 21
 _FEWEST_DAYS = 7
-_STEPS_IN_TIME = (60, 300, 900, 3600, 3 * 3600, 6 * 3600, DAY, 2 * DAY, 7 * DAY, 14 * DAY, 28 * DAY, 91 * DAY)
+_STEPS_IN_TIME = (60, 300, 1200, 3600, 3 * 3600, 6 * 3600, DAY, 2 * DAY, 4 * DAY, 7 * DAY, 14 * DAY, 28 * DAY, 91 * DAY)
 
 
 class Tick(NamedTuple):
@@ -105,7 +105,7 @@ def money_by_day(report: Report) -> Chart | None:
     for day in report.days:
         if campaign.sales is Sales.KNOWN:
             parts = float(day.others.revenue), float(day.control.revenue)
-            amount = f"{money(day.others.revenue + day.control.revenue, code)} {code}"
+            amount = f"{money(campaign, day.others.revenue + day.control.revenue)} {code}"
         else:
             parts, amount = (day.others.visits, 0), f"{day.others.visits:,} visits"
         columns.append((day.day * DAY, *parts, f"{day_text(day.day * DAY)}: {amount}"))

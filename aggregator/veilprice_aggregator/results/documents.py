@@ -30,6 +30,7 @@ _COLUMNS = (
 def status_document(summary: Summary, warnings: Sequence[Notice]) -> Document:
     campaign, (lowest, highest), gain = summary.campaign, summary.price_range, summary.present.gain
     prices = {"starting": campaign.price.amount(campaign.price.starting_price), "lowest": lowest, "highest": highest}
+    prices["lowest_learned"], prices["highest_learned"] = summary.learned_range
     money = _totals(campaign, summary.totals)
     return {
         "state": summary.state,

@@ -8,6 +8,7 @@ from veilprice_aggregator.results.wording import price_phrase
 _WORTH_PERCENT = 1.0
 """Personal prices that add less are not worth a notice to customers."""
 
+MODEL_HEADING = "A model's estimates, not measurements"
 _STEPS = {
     Verdict.TOO_EARLY: "Let it run until there is a verdict.",
     Verdict.GAINING: "Let it run to go on learning, or keep what it has learned with `veilprice retire --learned`.",
@@ -36,7 +37,7 @@ def personal_gain(summary: Summary) -> Interval | None:
 
 
 def model_lines(summary: Summary) -> list[str]:
-    """What the model believes, in sentences that no reader could take for a measurement."""
+    """What the model believes. Once the gain has been measured, its own figure for that is left out."""
     campaign, estimates = summary.campaign, summary.estimates
     if contradicted(summary):
         return ["The model expects more than the control group has measured. Trust the measurement."]
@@ -53,8 +54,7 @@ def model_lines(summary: Summary) -> list[str]:
     )
     if summary.grid.cells > 1 and (gain := personal_gain(summary)):
         lines.append(_personal(gain, settled=not estimates.too_little_signal))
-    measured = summary.present.gain
-    if (gain := summary.estimated_gain) and not (measured and gain.estimate > measured.high):
+    if (gain := summary.estimated_gain) and summary.present.gain is None:
         lines.append(f"Without experiments, it expects its best prices to earn {_belief(gain)} over the start.")
     return lines
 

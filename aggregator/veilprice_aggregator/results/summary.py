@@ -10,7 +10,7 @@ from typing import NamedTuple
 from veilprice.protocol.price_list import to_decimal
 from veilprice.protocol.sheet import Sheet
 from veilprice_aggregator.campaigns.sheets import make_sheet, paused_sheet
-from veilprice_aggregator.campaigns.stored import safe_price_of, settings_of
+from veilprice_aggregator.campaigns.stored import is_over, safe_price_of, settings_of
 from veilprice_aggregator.daemon.intake.outcomes import COUNTED, DUPLICATE
 from veilprice_aggregator.policies import make_policy
 from veilprice_aggregator.policies.base import Estimates
@@ -58,6 +58,7 @@ class Summary:
     """While it is not running, when the last quote from before then ends; None if none stands."""
     traffic: list[tuple[int, str, int]] = field(default_factory=list)
     notes: Mapping[str, Note] = field(default_factory=dict)
+    served: bool = False
 
     @property
     def present(self) -> Measurement:
@@ -90,21 +91,39 @@ class Summary:
         return self._amount(min(self.sheet.best_prices)), self._amount(max(self.sheet.best_prices))
 
     @property
+    def learned_range(self) -> tuple[Decimal, Decimal]:
+        """Of the policy's best guesses, which a pause does not change."""
+        prices, amount = self.estimates.prices, self.campaign.price.amount
+        return amount(prices.min()), amount(prices.max())
+
+    @property
+    def quoting(self) -> bool:
+        """Whether a new visitor gets its prices, or would once it starts."""
+        return self.state == NOT_STARTED or (self.served and (self.sheet_valid_until or 0) > self.now)
+
+    @property
+    def offered_range(self) -> tuple[Decimal, Decimal]:
+        control = [self.sheet.fallback_price] * bool(self.sheet.control_per_million and not self.sheet.paused)
+        units = set(control).union(*(arm.prices for arm in self.sheet.arms))
+        return self._amount(min(units)), self._amount(max(units))
+
+    @property
     def offered_text(self) -> str:
         return prices_text(self.campaign, (price for cell in self.cells for price in cell.offered))
 
     @property
     def state_text(self) -> str | None:
         """What customers are quoted, unless the campaign is simply running."""
-        if self.state == RUNNING:
+        if self.state == RUNNING:  # If its sheet has ended, a warning says so.
             return None
         if self.state == NOT_STARTED:
             return "This campaign has not started; `veilprice serve` starts it."
         ends = self.sheet_valid_until
         if ends is None or ends <= self.now:
             return f"This campaign is {self.state}. Its last price sheet has ended, so clients show their own fallback."
-        if self.state == NOT_SERVED:
-            return f"This campaign is not served. Clients that hold its price sheet may use it until {time_text(ends)}."
+        if not self.served:
+            held = f"Only clients that hold its price sheet use it, until {time_text(ends)}"
+            return f"This campaign is {self.state}. {held}; the others show their own fallback."
         lowest, highest = self.price_range
         prices = price_phrase(self.campaign, lowest)
         if highest > lowest:
@@ -165,8 +184,8 @@ def stored_summary(store: Store, name: str, now: float, *, listed: bool = True) 
         sheet = make_sheet(campaign, policy.grid, offer, version=1, now=now)
         if (safe_price := safe_price_of(record, campaign)) is not None:
             sheet = paused_sheet(sheet, int(safe_price.scaleb(sheet.price_decimals)))
-    ended = record.mode == "retired" and not (body and sheet.valid_until > now and listed)
-    state = record.mode if ended or (listed and "not_served" not in notes) else NOT_SERVED
+    served = listed and "not_served" not in notes
+    state = record.mode if served or is_over(record) else NOT_SERVED
     *earlier, present = (phase for phase in store.phases(name) if phase.number <= record.phase)
     pace = _visits_a_day(store, name, present, now) if state == RUNNING else 0.0
     return Summary(
@@ -184,6 +203,7 @@ def stored_summary(store: Store, name: str, now: float, *, listed: bool = True) 
         earlier_quotes_until=_earlier_quotes_until(store, sheet, now) if sheet.paused else None,
         traffic=store.traffic(name, now),
         notes=notes,
+        served=served,
     )
 
 

@@ -50,7 +50,7 @@ def by_phase(report: Report) -> Table:
     for each in report.summary.phases:
         campaign, code = each.campaign, each.campaign.price.currency
         start = "its list" if campaign.items else price_phrase(campaign, campaign.price.starting_price)
-        revenue = f"{money(each.totals.revenue, code)} {code}" if campaign.sales is Sales.KNOWN else "hidden"
+        revenue = f"{money(campaign, each.totals.revenue)} {code}" if campaign.sales is Sales.KNOWN else "hidden"
         named = f"{each.phase.number}, from {day_text(each.phase.began_at)}"
         rows.append((named, start, f"{each.totals.visits:,}", revenue, each.title, each.gain_text))
     return Table(("Phase", "Started at", "Visits", "Revenue", "Verdict", "Measured gain"), rows)
@@ -76,7 +76,7 @@ def _sales(report: Report, totals: Totals) -> tuple[str, ...]:
 
 def _money(report: Report, totals: Totals | ItemTotals) -> list[str]:
     amounts = [totals.revenue, *[totals.profit] * (report.measured.earnings_word == "profit")]
-    return [money(amount, report.measured.campaign.price.currency) for amount in amounts]
+    return [money(report.measured.campaign, amount) for amount in amounts]
 
 
 def _per_visit(totals: Totals) -> str:

@@ -24,6 +24,10 @@ _NOT_SERVED = (
     "it is not in the daemon's settings, so its price sheet is not served. Put it back in the file and reload, or end "
     "it with `veilprice retire`"
 )
+_SHEET_ENDED = (
+    "its newest price sheet has ended, so clients show their own fallback. Start the daemon, or find out from its log "
+    "why it makes no new one"
+)
 _STANDING_NOTES = {
     "settings_refused": "its new settings were refused, so it goes on as it was: {detail}. Mend the file, and reload",
     "fit_failed": (
@@ -53,18 +57,37 @@ def _from_results(summary: Summary) -> list[Notice]:
     running = summary.state == RUNNING
     texts = {
         "not_served": summary.state == NOT_SERVED and _NOT_SERVED,
+        "sheet_ended": running and (summary.sheet_valid_until or 0) <= summary.now and _SHEET_ENDED,
         "no_sales": running and _no_sales(summary),
         "control_share": control_share(summary),
         "robots": running and _robots(summary),
         "best_at_edge": running and _best_at_edge(summary),
     }
-    return [*_noted(summary.notes, summary.now), *(Notice(code, text) for code, text in texts.items() if text)]
+    over = ("fit_failed", "stop_loss") if summary.state == "retired" else ()
+    noted = (notice for notice in _noted(summary.notes, summary.now) if notice.code not in over)
+    return [*noted, *(Notice(code, text) for code, text in texts.items() if text)]
 
 
 def for_daemon(store: Store | None, now: float, trouble: str | None = None) -> list[Notice]:
     """`trouble` is why a running daemon cannot commit, which the store itself cannot record."""
     found = list(_noted(store.notes(""), now)) if store else []
     return [cannot_commit(trouble), *found] if trouble else found
+
+
+def for_unstarted(store: Store | None, mistakes: Mapping[str, str] = {}) -> dict[str, Notice]:
+    """By name, the campaigns that have never run, since the daemon refused them or the file has these mistakes."""
+    notes, heads = (store.all_notes(), store.heads()) if store else ({}, {})
+    refused = {name: found["settings_refused"].detail for name, found in notes.items() if "settings_refused" in found}
+    return {
+        name: Notice("not_served", f"it cannot start: {cause.rstrip('.')}. Mend the file, and reload")
+        for name, cause in {**refused, **mistakes}.items()
+        if name not in heads
+    }
+
+
+def named(notices: Mapping[str, Notice]) -> list[Notice]:
+    """With each campaign's name in the text, to be shown away from that campaign."""
+    return [Notice(notice.code, notice.about(name)) for name, notice in notices.items()]
 
 
 def cannot_commit(trouble: str) -> Notice:

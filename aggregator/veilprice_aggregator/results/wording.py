@@ -16,9 +16,14 @@ def counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'s' * (number != 1)}"
 
 
-def money(amount: Decimal, code: str) -> str:
+def money(campaign: Campaign, amount: Decimal) -> str:
     """An exact amount, to the currency's minor unit and without its name."""
-    return f"{amount.quantize(currency.minor_unit(code), context=_WIDE):,}"
+    return _grouped(campaign, amount.quantize(currency.minor_unit(campaign.price.currency), context=_WIDE))
+
+
+def _grouped(campaign: Campaign, amount: Decimal) -> str:
+    """Where every price has five digits, as in rupiah, decimals of 0 would only take up room."""
+    return f"{amount:,.0f}" if campaign.price.min >= 10_000 and amount == int(amount) else f"{amount:,f}"
 
 
 def rough_money(amount: float, sign: str = "+") -> str:
@@ -52,7 +57,7 @@ def price_text(campaign: Campaign, price: Decimal | float) -> str:
     """One product's price, or a list's level. The one price that names a level is never shown."""
     if campaign.items:
         return percent_text(campaign.price.percent_at(price))
-    return f"{price if isinstance(price, Decimal) else campaign.price.amount(price):,}"
+    return _grouped(campaign, price if isinstance(price, Decimal) else campaign.price.amount(price))
 
 
 def price_phrase(campaign: Campaign, price: Decimal | float) -> str:

@@ -31,6 +31,7 @@ def render(
     if name is None or name not in heads or not (summary := stored_summary(store, name, now, listed=name in served)):
         return None
     notices = warnings.for_daemon(store, now, trouble) + warnings.for_campaign(summary)
+    notices += warnings.named(warnings.for_unstarted(store))
     return html.render(
         make_report(store, summary, summary.present, notices),
         html.template("status.html", __name__),

@@ -68,6 +68,9 @@ class Watch(Collector):
         """Reads each campaign that has changed. After each, it yields the processor time that this took."""
         notes, heads = self._store.all_notes(), self._store.heads()
         self._take("", _Reading(None, warnings.for_daemon(self._store, now)))
+        unstarted = warnings.for_unstarted(self._store) if notes.keys() - heads.keys() - {""} else {}
+        for name in (self._readings.keys() | unstarted.keys()) - heads.keys() - {""}:
+            self._take(name, _Reading(None, [unstarted[name]] if name in unstarted else []))
         for name, head in heads.items():
             cause = head, notes.get(name), name in self.served, now // STALE_SECONDS
             if name in self._readings and self._readings[name].cause == cause:
