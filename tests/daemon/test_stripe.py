@@ -2,6 +2,7 @@
 
 import base64
 import itertools
+import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
@@ -22,6 +23,8 @@ from tests.daemons import Daemon, run, ticket, until
 from tests.store.postgres import PostgresServer
 from veilprice_aggregator import load_settings
 from veilprice_aggregator.daemon.api.web_connections import MAX_BODY_BYTES
+from veilprice_aggregator.daemon.metrics import Metrics
+from veilprice_aggregator.daemon.notes import Notes
 from veilprice_aggregator.daemon.stripe import filing
 from veilprice_aggregator.daemon.stripe.events import Return, Returned
 from veilprice_aggregator.store import open_existing, open_store
@@ -273,6 +276,25 @@ def test_what_no_retry_can_mend_gets_200_and_a_count(shop):
         assert metric(shop.daemon, "stripe_events_total", outcome=result) == before + len(events)
     assert shop.moved == (0, 0, 0, 0)
     until(lambda: "stripe_unreadable" in notes(shop.daemon) and "sales_refused" in notes(shop.daemon, "plans"))
+
+
+def test_a_payment_with_too_many_refunds_takes_no_more(tmp_path):
+    refunds = [filing.Filing([("pi_1", Returned(Return.REFUND, f"re_{n}", 1, "USD"))]) for n in range(201)]
+    with open_store(tmp_path / "veilprice.db") as store, store.database.session("write") as session:
+        filing.file(session, refunds)
+    assert [each.problem for each in refunds if each.problem] == [refunds[-1].problem]
+
+
+def test_clearing_a_note_removes_what_came_before_and_nothing_after(tmp_path):
+    (stopped := threading.Event()).set()
+    with open_store(tmp_path / "veilprice.db") as store:
+        store.note("", "stripe_signature", "saved", 0)
+        waiting = Notes(store, Metrics())
+        waiting.add("", "stripe_signature", "before")
+        waiting.clear("stripe_signature")
+        waiting.add("", "stripe_signature", "after")
+        waiting.keep_saving(stopped)
+        assert [(note.detail, note.count) for note in store.notes("").values()] == [("after", 1)]
 
 
 def test_the_first_mode_and_early_refunds_outlast_a_crash_and_no_buyer_is_kept(serve):

@@ -8,9 +8,10 @@ from dataclasses import replace
 
 import pytest
 
-from tests.daemon.support import TOKEN, Code, campaign, known_campaign, refusal, settings, web
+from tests.daemon.support import TOKEN, Code, campaign, edit, known_campaign, refusal, settings, web
 from tests.daemon.test_web import JSON, call
 from tests.daemons import SALES_TOKEN, Daemon, bearer, run, ticket, until
+from veilprice.protocol.sales import Sales
 from veilprice.protocol.tickets import Ticket
 from veilprice.v1 import aggregator_pb2 as pb
 
@@ -105,6 +106,16 @@ def test_a_ticket_outlasts_a_pause_but_not_a_revocation(daemon):
     assert "revoked" in verify(daemon, quoted).json["message"]
     newest = sheet_of(daemon, "revoked")
     assert verify(daemon, Ticket("revoked", newest.version, newest.fallback_price)).status == 200
+
+
+def test_a_ticket_outlasts_a_phase_with_the_other_kind_of_sales(serve):
+    daemon = serve(known_campaign(phase=1), web=web())
+    quoted = ticket(daemon.sheet())
+    assert daemon.record(quoted, "1").fate == pb.FATE_COUNTED
+    edit(daemon.path, 'sales = "known"', 'sales = "hidden"')
+    edit(daemon.path, "phase = 1", "phase = 2")
+    assert daemon.reload()["message"] == "reloaded" and daemon.sheet().sales is Sales.HIDDEN
+    assert verify(daemon, quoted).status == 200
 
 
 def test_a_ticket_expires_with_its_sheet(daemon):

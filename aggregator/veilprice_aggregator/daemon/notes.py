@@ -27,9 +27,11 @@ class Notes:
             self._added[name, code] = detail, self._added.get((name, code), ("", 0))[1] + 1
 
     def clear(self, code: str, mended: Callable[[str], bool] = bool) -> None:
-        """Removes one of the daemon's notes, if `mended` says so of its detail."""
+        """Removes one of the daemon's notes so far, if `mended` says so of its detail."""
         with self._lock:
             self._mended[code] = mended
+            if (unsaved := self._added.get((DAEMON, code))) and mended(unsaved[0]):
+                del self._added[DAEMON, code]
 
     def keep_saving(self, stop: threading.Event) -> None:
         stopped = False
@@ -38,10 +40,10 @@ class Notes:
             with self._lock:
                 added, mended, self._added, self._mended = self._added, self._mended, {}, {}
             try:
-                for (name, code), (detail, count) in added.items():
-                    self._store.note(name, code, detail, time.time(), count)
                 for code, note in self._store.notes(DAEMON).items() if mended else ():
                     if code in mended and mended[code](note.detail):
                         self._store.clear_note(DAEMON, code)
+                for (name, code), (detail, count) in added.items():
+                    self._store.note(name, code, detail, time.time(), count)
             except StoreError as error:  # The metrics still have the counts.
                 self._metrics.failed("upkeep", error)

@@ -44,9 +44,6 @@ class Verifier:
         current = self._entries.get((name, newest.version))
         if current is None or current.digest != newest.digest:
             current = self._add(name, newest)
-        if current.sheet.sales is Sales.HIDDEN:
-            text = f"campaign {name!r} has hidden sales, which this call would give away; use the SDK's Checkout"
-            raise RefusedError(Cause.HIDDEN_SALES, text)
         try:
             ticket = Ticket.decode(request.ticket, name)
             if (version := ticket.sheet_version) < current.sheet.revoked_before:
@@ -57,6 +54,10 @@ class Verifier:
             ticket.check(entry.sheet)
         except PriceError as error:
             raise RefusedError(Cause.BAD_TICKET, f"{error}; ask for a new quote") from None
+        # Where a new phase has changed the kind of sales, the shoppers who hold earlier tickets can still buy.
+        if current.sheet.sales is entry.sheet.sales is Sales.HIDDEN:
+            text = f"campaign {name!r} has hidden sales, which this call would give away; use the SDK's Checkout"
+            raise RefusedError(Cause.HIDDEN_SALES, text)
         return entry.replies.get(ticket.price) or self._reply(entry, ticket.price)
 
     def _fetch(self, name: str, version: int, older: Older) -> _Entry:

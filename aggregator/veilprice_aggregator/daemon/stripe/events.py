@@ -139,7 +139,7 @@ def read(body: bytes) -> Event:
     if not isinstance(live := event.get("livemode"), bool) or not isinstance(found := event.get("data.object"), dict):
         raise UnreadableError("it has no livemode, or no data.object")
     mode = "live" if live else "test"
-    facts = reader(_Object(found), event.amount("created"))
+    facts = reader(_Object(found), event.amount("created", 0))
     # The mode is part of each id, so that the facts of the two can never meet.
     return Event(
         mode, [(f"{mode} {id_}", Linked(f"{mode} {f.id}") if isinstance(f, Linked) else f) for id_, f in facts]
@@ -163,7 +163,7 @@ def _session(session: _Object, created: int) -> _Facts:
 
 def _intent(intent: _Object, created: int) -> _Facts:
     if intent.get(f"metadata.{TICKET_KEY}"):
-        gross = intent.amount("amount_received")
+        gross = intent.amount("amount_received", 0) or intent.amount("amount")
         tax = intent.amount("amount_details.tax.total_tax_amount", 0)
         net = gross - tax - intent.amount("amount_details.shipping.amount", 0)
         paid = _paid(Source.INTENT, intent, "metadata", net, gross, created)
@@ -177,7 +177,7 @@ def _invoice(invoice: _Object, created: int) -> _Facts:
     if (metadata := next((place for place in places if invoice.get(f"{place}.{TICKET_KEY}")), None)) is None:
         return
     # A trial's invoice is for 0, and a downgrade's for less. What a customer's credit covers brings no new money.
-    total = invoice.number("total")
+    total = invoice.number("total", invoice.get("amount_paid"))
     if (gross := min(total, invoice.amount("amount_paid", max(total, 0)))) > 0:
         net = invoice.number("total_excluding_tax", total) - _shipping(invoice, "amount_shipping")
         paid_at = invoice.amount("status_transitions.paid_at", created)

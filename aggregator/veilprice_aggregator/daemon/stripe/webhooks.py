@@ -31,6 +31,10 @@ class Result(StrEnum):
 
 
 _RESULTS = {pb.FATE_COUNTED: Result.COUNTED, pb.FATE_DUPLICATE: Result.DUPLICATE}
+_OTHER_MODE_ADVICE = {
+    "live": 'To count it, set server.stripe.mode = "live", reload, and resend the event from Stripe\'s dashboard.',
+    "test": "Send test payments to a daemon with a store of its own.",
+}
 
 
 class _SkippedError(Exception):
@@ -85,10 +89,8 @@ class Webhooks:
         except PriceError:
             raise UnreadableError(f"its {events.TICKET_KEY} is not a whole ticket") from None
         if seen != (mode := mode or self._first_mode(name, seen)):
-            text = (
-                f"A payment in Stripe's {seen} mode was left out, since this campaign counts {mode} mode. To count "
-                f'it, set server.stripe.mode = "{seen}", reload, and resend the event from Stripe\'s dashboard.'
-            )
+            text = f"A payment in Stripe's {seen} mode was left out, since this campaign counts {mode} mode. "
+            text += _OTHER_MODE_ADVICE[seen]
             self._notes.add(name, "stripe_other_mode", text)
             raise _SkippedError(Result.OTHER_MODE)
         return fact._replace(campaign=name)
