@@ -95,7 +95,8 @@ class AggregatorServicer(object):
     def RecordSale(self, request, context):
         """Records a sale or a refund in a campaign with known sales, and replies only after it is durable. It is for the
         seller's back end alone, and needs `authorization: Bearer SALES_TOKEN`, or else fails with UNAUTHENTICATED. That
-        token is also good for the two calls that fetch sheets. After any other error, send the same request again.
+        token is also good for the two calls that fetch sheets.
+        INVALID_ARGUMENT: a mistake such as an unknown item; nothing was recorded. After any other error, send it again.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -105,6 +106,7 @@ class AggregatorServicer(object):
         """Returns what to charge for a ticket, and stores and logs nothing. It needs the sales token, and is for known sales
         alone: a call at the checkout would give a hidden sale away.
         INVALID_ARGUMENT: the ticket is damaged, forged, revoked or expired, so ask the customer's side for a new quote.
+        FAILED_PRECONDITION: the campaign has hidden sales. NOT_FOUND: no such campaign.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')

@@ -60,7 +60,8 @@ class AggregatorStub:
     ]
     """Records a sale or a refund in a campaign with known sales, and replies only after it is durable. It is for the
     seller's back end alone, and needs `authorization: Bearer SALES_TOKEN`, or else fails with UNAUTHENTICATED. That
-    token is also good for the two calls that fetch sheets. After any other error, send the same request again.
+    token is also good for the two calls that fetch sheets.
+    INVALID_ARGUMENT: a mistake such as an unknown item; nothing was recorded. After any other error, send it again.
     """
 
     VerifyTicket: grpc.UnaryUnaryMultiCallable[
@@ -70,6 +71,7 @@ class AggregatorStub:
     """Returns what to charge for a ticket, and stores and logs nothing. It needs the sales token, and is for known sales
     alone: a call at the checkout would give a hidden sale away.
     INVALID_ARGUMENT: the ticket is damaged, forged, revoked or expired, so ask the customer's side for a new quote.
+    FAILED_PRECONDITION: the campaign has hidden sales. NOT_FOUND: no such campaign.
     """
 
 class AggregatorAsyncStub:
@@ -107,7 +109,8 @@ class AggregatorAsyncStub:
     ]
     """Records a sale or a refund in a campaign with known sales, and replies only after it is durable. It is for the
     seller's back end alone, and needs `authorization: Bearer SALES_TOKEN`, or else fails with UNAUTHENTICATED. That
-    token is also good for the two calls that fetch sheets. After any other error, send the same request again.
+    token is also good for the two calls that fetch sheets.
+    INVALID_ARGUMENT: a mistake such as an unknown item; nothing was recorded. After any other error, send it again.
     """
 
     VerifyTicket: grpc.aio.UnaryUnaryMultiCallable[
@@ -117,6 +120,7 @@ class AggregatorAsyncStub:
     """Returns what to charge for a ticket, and stores and logs nothing. It needs the sales token, and is for known sales
     alone: a call at the checkout would give a hidden sale away.
     INVALID_ARGUMENT: the ticket is damaged, forged, revoked or expired, so ask the customer's side for a new quote.
+    FAILED_PRECONDITION: the campaign has hidden sales. NOT_FOUND: no such campaign.
     """
 
 class AggregatorServicer(metaclass=abc.ABCMeta):
@@ -162,7 +166,8 @@ class AggregatorServicer(metaclass=abc.ABCMeta):
     ) -> typing.Union[veilprice.v1.aggregator_pb2.RecordSaleResponse, collections.abc.Awaitable[veilprice.v1.aggregator_pb2.RecordSaleResponse]]:
         """Records a sale or a refund in a campaign with known sales, and replies only after it is durable. It is for the
         seller's back end alone, and needs `authorization: Bearer SALES_TOKEN`, or else fails with UNAUTHENTICATED. That
-        token is also good for the two calls that fetch sheets. After any other error, send the same request again.
+        token is also good for the two calls that fetch sheets.
+        INVALID_ARGUMENT: a mistake such as an unknown item; nothing was recorded. After any other error, send it again.
         """
 
     @abc.abstractmethod
@@ -174,6 +179,7 @@ class AggregatorServicer(metaclass=abc.ABCMeta):
         """Returns what to charge for a ticket, and stores and logs nothing. It needs the sales token, and is for known sales
         alone: a call at the checkout would give a hidden sale away.
         INVALID_ARGUMENT: the ticket is damaged, forged, revoked or expired, so ask the customer's side for a new quote.
+        FAILED_PRECONDITION: the campaign has hidden sales. NOT_FOUND: no such campaign.
         """
 
 def add_AggregatorServicer_to_server(servicer: AggregatorServicer, server: typing.Union[grpc.Server, grpc.aio.Server]) -> None: ...
