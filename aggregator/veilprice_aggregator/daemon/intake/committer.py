@@ -5,6 +5,7 @@ import time
 from collections import deque
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
 from dataclasses import dataclass, field
 from typing import cast
 
@@ -21,6 +22,9 @@ LINGER_SECONDS, LINGER_BYTES = 0.025, 16_384
 """A small commit costs nearly as much as a large one, so a group waits for as many calls as were last in hand."""
 BACKLOG_BYTES = 65_536
 """With this much waiting, a second transaction starts, so that Python works while the database does."""
+REPORT_BYTES, SHEET_BYTES = 40, 256
+"""In the queue, a batch counts as at least this much for each report, and for each sheet after the first."""
+SMALL_BYTES = 1024
 MAX_REASONS = 1000
 """Past this many in one reply, receipts carry no reason, so that the reply fits in a message."""
 PROBE_SECONDS, RETRY_PROBE_SECONDS = 5.0, 1.0
@@ -47,6 +51,10 @@ class _Call:
     unanswered: threading.Lock = field(default_factory=threading.Lock)
     """Held until the answer is in. A bare lock costs a fraction of an Event."""
 
+    def wait(self) -> _Answer | None:
+        self.unanswered.acquire()
+        return self.answer
+
 
 class Committer:
     """Callers' threads queue their reports and sales, and `run` writes them."""
@@ -55,6 +63,7 @@ class Committer:
         self._intake, self._metrics, self._committed, self._max_calls = intake, metrics, committed, max_calls
         lock = threading.Lock()
         self._changed, self._backlog = threading.Condition(lock), threading.Condition(lock)
+        self._decoding = threading.Lock()
         self._calls: deque[_Call] = deque()
         self._waiting_bytes = 0
         self._writing: set[_Call] = set()
@@ -67,15 +76,27 @@ class Committer:
 
     def submit(self, request: pb.SubmitReportsRequest, size: int, max_bytes: int) -> bytes | None:
         """The serialised reply, once the reports are durable; None if the commit failed."""
-        return cast("bytes | None", self._wait_for_commit(_Call(Columns(request.reports), size), max_bytes))
+        return cast("bytes | None", self._enqueue(_Call(Columns(request.reports), size), max_bytes).wait())
+
+    def submit_batch(self, decode: Callable[[], pb.SubmitReportsRequest], size: int, max_bytes: int) -> bytes | None:
+        """The serialised reply, once the reports are durable; None if the commit failed.
+
+        A decoded batch can be many times its `size` on the wire, so only one at a time is held outside the queue.
+        """
+        with self._decoding if size > SMALL_BYTES else nullcontext():
+            self.check_room(size, max_bytes)  # So that this refusal decodes nothing.
+            reports = Columns(decode().reports)
+            size = max(size, REPORT_BYTES * len(reports) + SHEET_BYTES * (len(reports.places) - 1))
+            call = self._enqueue(_Call(reports, size), max_bytes)
+        return cast("bytes | None", call.wait())
 
     def record(self, request: pb.RecordSaleRequest, size: int, max_bytes: int) -> Outcome | None:
         """The outcome of a sale or a refund, once it is durable; None if the commit failed."""
-        return cast("Outcome | None", self._wait_for_commit(_Call(request, size), max_bytes))
+        return cast("Outcome | None", self._enqueue(_Call(request, size), max_bytes).wait())
 
     def record_from(self, source: Source, item: object, size: int, max_bytes: int) -> list[Outcome] | None:
         """The same for all the sales and refunds that `source` finds in `item`. They share one commit with its work."""
-        return cast("list[Outcome] | None", self._wait_for_commit(_Call((source, item), size), max_bytes))
+        return cast("list[Outcome] | None", self._enqueue(_Call((source, item), size), max_bytes).wait())
 
     def check_room(self, size: int, max_bytes: int) -> None:
         if self._draining:
@@ -143,7 +164,7 @@ class Committer:
         with self._changed:
             self._answer(group, answers)
 
-    def _wait_for_commit(self, call: _Call, max_bytes: int) -> _Answer | None:
+    def _enqueue(self, call: _Call, max_bytes: int) -> _Call:
         call.unanswered.acquire()
         with self._changed:
             self.check_room(call.size, max_bytes)
@@ -154,8 +175,7 @@ class Committer:
                 self._changed.notify()
             if self._waiting_bytes >= BACKLOG_BYTES:
                 self._backlog.notify()
-        call.unanswered.acquire()
-        return call.answer
+        return call
 
     def _next_group(self) -> list[_Call]:
         """Empty for a probe, or at the end of a drain."""
