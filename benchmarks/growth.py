@@ -2,6 +2,7 @@
 
 import re
 import tempfile
+from collections import Counter
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -14,7 +15,9 @@ from tests.daemon.faults import SUBMIT
 from tests.daemons import status, ticket
 from tests.store.postgres import PostgresServer
 from tests.store.support import NAME, NOW, newest, sale, start_known
+from veilprice.v1 import aggregator_pb2 as pb
 from veilprice_aggregator.campaigns import updates
+from veilprice_aggregator.daemon.api.service import MAX_REPORTS
 from veilprice_aggregator.daemon.intake.reports import Intake
 from veilprice_aggregator.settings.server import PostgresUrl
 from veilprice_aggregator.store import open_store
@@ -73,6 +76,21 @@ def size(stack, store, _):
     show(f"{what}, over that after 360", sizes[-1] / sizes[359], at_most=1.2)
 
 
+def memory(stack, store, _):
+    """Batches that are as costly to decode as a caller can make them, all sent at once."""
+    daemon = start(stack, store)
+    before, submit = peak_memory(daemon), daemon.channel.unary_unary(SUBMIT)
+    empty = pb.SubmitReportsRequest(reports=[pb.Report()]).SerializeToString()
+    names = pb.SubmitReportsRequest(reports=[pb.Report(campaign=str(number)) for number in range(MAX_REPORTS)])
+    for what, message, calls in (
+        ("two million empty reports", empty * 2_000_000, 8),
+        (f"{MAX_REPORTS:,} empty reports", empty * MAX_REPORTS, 64),
+        (f"{MAX_REPORTS:,} campaigns' names", names.SerializeToString(), 8),
+    ):
+        codes = Counter(call.code().name for call in [submit.future(message, timeout=200) for _ in range(calls)])
+        print(f"{store}: {calls} calls of {what}, {dict(codes)}: the peak is {peak_memory(daemon) - before:.0f} MiB up")
+
+
 def _bytes(opened, store):
     with opened.database.session("read") as session:
         if store == "sqlite":
@@ -81,7 +99,7 @@ def _bytes(opened, store):
         return int(session.rows("SELECT sum(pg_total_relation_size(relid)) FROM pg_stat_user_tables")[0][0])
 
 
-PARTS = {"speed": speed, "size": size}
+PARTS = {"speed": speed, "size": size, "memory": memory}
 
 
 @click.command()
