@@ -26,6 +26,7 @@ from veilprice._state.folder import Folder, file_name
 from veilprice._state.ledger import Ledger
 from veilprice._state.origins import Origins
 from veilprice._state.outbox import Outbox
+from veilprice._state.overall import Overall
 from veilprice._transport import Transport
 from veilprice.protocol import limits
 
@@ -116,9 +117,12 @@ class Client:
         self._warnings = warnings = Warnings(campaign)
         self._transport = Transport(address, root_certificates=root_certificates, insecure=insecure, token=token)
         files = Folder(folder, file_name(campaign)) if folder else None
-        self._database = database = Database(files, self._transport.address)
+        overall = Overall(Folder(folder, "overall"), campaign) if folder and overall_epsilon is not None else None
+        self._database = database = Database(files, self._transport.address, overall)
         origins, cap = Origins(database), int(number("max_queued_reports", max_queued_reports, 1))
-        self._ledger = Ledger(database, origins, campaign, allowance, clock, arguments.flag("consent", consent))
+        self._ledger = Ledger(
+            database, origins, overall, campaign, allowance, clock, arguments.flag("consent", consent)
+        )
         self._outbox = Outbox(database, origins, campaign, cap, warnings)
         self._sheets = SheetCache(accepted, self._transport, origins, clock, warnings)
         refresh = number("refresh_seconds", refresh_seconds, 0.1, _CENTURY)

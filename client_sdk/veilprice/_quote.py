@@ -36,7 +36,8 @@ class BaseQuote:
     """Each item's price, by name. `price` is the first item's. One product is one item, named after its campaign."""
 
     def __post_init__(self, record: Recorder | None) -> None:
-        vars(self).update(_record=record, items=Items.of(self.items))
+        fields = vars(self)
+        fields["_record"], fields["items"] = record, Items.of(self.items)
 
     def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"_record": None}

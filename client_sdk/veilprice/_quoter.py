@@ -155,8 +155,7 @@ class Quoter:
             return True
         if record is None or self._ledger.budget.overall is not None:
             record = self._ledger.look(arrival.customer, budget=True)
-        choice = choose(sheet, self._ledger.standing(record, arrival.held), arrival.assignment, None)
-        return bool(choice and choice.reads_features)
+        return self._ledger.needs_features(record, arrival)
 
     def _count_invalid(self, names: tuple[str, ...]) -> None:
         if names:

@@ -51,7 +51,6 @@ class Sealer(ForkAware):
 
     def enter(self, arrival: Arrival, cell: int | None) -> tuple[Entry, bool]:
         """As `Ledger.enter`, for the app's thread."""
-        self.check_fork()
         self._expected.setdefault(arrival)  # It is gone if the other thread's try failed.
         entry, chosen_now = self._ledger.enter(arrival, cell, self._expected)
         assert entry

@@ -13,7 +13,7 @@ from tests.daemons import until
 from tests.sdk.support import NEAR, connect, run_app, start_app, visit
 from veilprice import _clock
 from veilprice._state import database
-from veilprice._state.folder import Folder
+from veilprice._state.folder import Folder, file_name
 
 
 @pytest.mark.slow
@@ -193,7 +193,7 @@ def test_another_programs_write_holds_up_one_quote_and_not_the_rest(other_progra
 def test_no_client_writes_while_another_checkpoints(wire, folder):
     """Together they could corrupt the file, on an SQLite before 3.51.3."""
     visit(client := wire.client(state_dir=folder), "a")
-    other, excluded = Folder(folder, "test"), {}
+    other, excluded = Folder(folder, file_name("test")), {}
 
     def trace(statement):
         try:

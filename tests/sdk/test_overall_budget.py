@@ -37,8 +37,10 @@ def test_what_a_campaign_spent_before_counts_at_once_in_that_campaign(aggregator
 
 
 @pytest.mark.parametrize("harm", ["removed", "garbled", "newer"])
-def test_if_its_file_cannot_be_read_nothing_is_spent_and_the_log_says_why(clients, folder, harm, caplog):
+def test_if_its_file_cannot_be_read_nothing_is_spent_and_the_log_says_why(aggregator, clients, folder, harm, caplog):
     clients[0].quote(NEAR, customer="a")
+    for client in clients:
+        client.close()
     path = folder / "overall.sqlite"
     if harm == "removed":
         path.unlink()
@@ -47,7 +49,9 @@ def test_if_its_file_cannot_be_read_nothing_is_spent_and_the_log_says_why(client
     else:
         with closing(sqlite3.connect(path)) as connection:
             connection.execute("PRAGMA user_version = 2")
-    assert (clients[1].quote(NEAR, customer="a").reported, clients[1].budget_left("a")) == (False, 0)
+    client = aggregator.client(campaign="two", state_dir=folder, overall_epsilon=2)
+    assert (client.quote(NEAR, customer="a").reported, client.budget_left("a")) == (False, 0)
+    assert client.withdraw_consent("a")
     assert "overall.sqlite" in caplog.text
 
 
@@ -67,6 +71,26 @@ def test_processes_of_several_campaigns_spend_exactly_all_of_it(aggregator, clie
         app.communicate(timeout=120)
         assert app.returncode == 0
     assert len(aggregator.reports) == 60
+
+
+@pytest.mark.slow
+def test_it_follows_a_fork_and_losing_its_log_refunds_no_sent_report(aggregator, folder):
+    body = """
+        client = connect(overall_epsilon=1)
+        client.quote(NEAR, customer="a")
+        if not os.fork():
+            client.quote(NEAR, customer="b")
+            os._exit(0)
+        os.wait()
+        client.flush()
+        os._exit(0)
+    """
+    with start_app(aggregator, folder, body) as app:
+        assert app.wait(120) == 0
+    (folder / "overall.sqlite-wal").write_bytes(b"garbage" * 1000)
+    aggregator.publish(10, campaign="other")
+    client = aggregator.client(state_dir=folder, overall_epsilon=1)
+    assert (len(aggregator.reports), [client.budget_left(name) for name in "abc"]) == (2, [0, 0, 1])
 
 
 @pytest.mark.slow

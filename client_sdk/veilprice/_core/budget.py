@@ -74,9 +74,9 @@ class Budget(NamedTuple):
         return max(0, left)
 
     def charge(self, account: Account | None, cost: int, now: Moment) -> Account:
-        date = math.ceil(max(now.time, now.date, now.doubted_until))
-        account = self.current(account, now) or Account(0, now.time, now.uptime, date)
-        return Account(account.spent + cost, *account[1:])
+        if account := self.current(account, now):
+            return account._replace(spent=account.spent + cost)
+        return Account(cost, now.time, now.uptime, math.ceil(max(now.time, now.date, now.doubted_until)))
 
     def _spent(self, account: Account | None, now: Moment) -> int:
         return found.spent if (found := self.current(account, now)) else 0

@@ -13,6 +13,7 @@ from veilprice.protocol.sales import CONTROL, Assignment, Sales
 from veilprice.protocol.sheet import Sheet
 
 Unreported = Literal["not_personalised", "no_consent", "no_budget", "paused", "revoked"]
+Tosser = Callable[[int, float], coin.Toss]
 
 
 class OpenVisit(NamedTuple):
@@ -80,23 +81,10 @@ def choose(
     standing: Standing,
     assignment: Assignment,
     cell: int | None,
-    toss: Callable[[int, float], coin.Toss] = coin.toss,
+    toss: Tosser = coin.toss,
 ) -> Choice | None:
     """None if the open visit's quote stands. A cell of None is an invalid feature, or features not yet read."""
     start, visit, last = sheet.fallback_price, standing.visit, standing.last
-
-    def personal(arm: int | None, why: Unreported | None, stored: bool, cost: int) -> Choice:
-        """A price that features touch: from this arm or, with None, from the best prices."""
-        table = sheet.best_prices if arm is None else sheet.arms[arm].prices
-        own = None if cell is None else table[cell]
-        if sheet.price_epsilon:
-            prices = sheet.prices_in(arm)
-            price = coin.respond(prices, own, toss(len(prices), sheet.price_epsilon))
-            drawn = LastDraw(price, len(prices) > 1)
-            return Choice(price, why, drawn, stored, cost, drawn.personalised, reads_features=True)
-        price = start if own is None else own
-        personalised = sheet.personalised(arm, price)
-        return Choice(price, why, None if cost else last, stored, cost, personalised, reads_features=True)
 
     # 1. The app asked for the starting price.
     if not standing.personalise:
@@ -104,8 +92,8 @@ def choose(
 
     # 2. Without consent nothing is stored or sent. With known sales, a personal price would reach the seller's records.
     if not standing.consent:
-        known = sheet.sales is Sales.KNOWN
-        return Choice(start, "no_consent", last) if known else personal(None, "no_consent", False, 0)
+        choice = Choice(start, "no_consent", last)
+        return choice if sheet.sales is Sales.KNOWN else _personal(choice, sheet, None, cell, toss)
 
     # 3. An open visit keeps its quote.
     if visit and stands(visit, sheet):
@@ -117,28 +105,41 @@ def choose(
 
     # 5. A new visit that the budget covers is reported.
     if not (visit or sheet.paused) and standing.left >= (cost := visit_cost(sheet)):
-        if assignment is CONTROL:
-            return Choice(start, None, None, stored=True, cost=cost, control=True)
-        return personal(assignment, None, True, cost)
+        choice = Choice(start, None, None, stored=True, cost=cost, control=assignment is CONTROL)
+        return choice if assignment is CONTROL else _personal(choice, sheet, assignment, cell, toss)
 
     # From here on there is no report. A pause opens no visit, so that the first quote after it can report.
     why: Unreported = "revoked" if visit else "paused" if sheet.paused else "no_budget"
-    stored = why != "paused"
+    choice = Choice(start, why, last, stored=why != "paused")
 
     # 6. Without a price ε, no budget can pay for a price. So the seller gets no second one by voiding the first, and
     #    none from a customer whose budget allows no report at all.
     if not sheet.price_epsilon:
         if visit or (sheet.sales is Sales.KNOWN and standing.total < visit_cost(sheet)):
-            return Choice(start, why, last, stored)
-        return personal(None, why, stored, 0)
+            return choice
+        return _personal(choice, sheet, None, cell, toss)
 
     # 7. In a pause or after a revocation, a private price is drawn from the best prices, and paid for.
     if why != "no_budget":
         if len(prices := sheet.prices_in(None)) == 1:
-            return Choice(prices[0], why, last, stored)
+            return choice._replace(price=prices[0])
         if standing.left >= (cost := units(sheet.price_epsilon)):
-            return personal(None, why, True, cost)
+            return _personal(choice._replace(stored=True, cost=cost), sheet, None, cell, toss)
 
     # 8. Without budget, the last draw stands while it is on offer. The notice does not show whether it is.
     price = last.price if last and sheet.offers(None, last.price) else start
-    return Choice(price, why, last, stored, personalised=bool(last and last.personalised))
+    return choice._replace(price=price, personalised=bool(last and last.personalised))
+
+
+def _personal(choice: Choice, sheet: Sheet, arm: int | None, cell: int | None, toss: Tosser) -> Choice:
+    """The choice with a price that features touch: from this arm or, with None, from the best prices."""
+    table = sheet.best_prices if arm is None else sheet.arms[arm].prices
+    own, last = None if cell is None else table[cell], choice.last
+    if sheet.price_epsilon:
+        prices = sheet.prices_in(arm)
+        price, personalised = coin.respond(prices, own, toss(len(prices), sheet.price_epsilon)), len(prices) > 1
+        last = LastDraw(price, personalised)
+    else:
+        price = sheet.fallback_price if own is None else own
+        personalised = sheet.personalised(arm, price)
+    return Choice(price, choice.unreported, last, choice.stored, choice.cost, personalised, reads_features=True)

@@ -7,7 +7,7 @@ import threading
 import time
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any, TypeVar
+from typing import Any, Protocol, TypeVar
 
 from veilprice._clock import uptime
 from veilprice._errors import StateError
@@ -35,6 +35,16 @@ _inherited: list[Connection] = []
 """Connections that a fork caught in use. Closing one could wait for a thread that the child does not have."""
 
 
+class Companion(Protocol):
+    """A second file, whose changes must be durable no later than this database's."""
+
+    connection: Connection | None
+
+    def sync(self) -> None: ...
+
+    def disconnect(self) -> None: ...
+
+
 class Database(ForkAware):
     """Opens on first use, and again after a failure, so that a client recovers when its disk does.
 
@@ -42,12 +52,13 @@ class Database(ForkAware):
     during a wait: SQLite is told not to wait, and a busy file is tried again.
     """
 
-    def __init__(self, folder: Folder | None, address: str) -> None:
+    def __init__(self, folder: Folder | None, address: str, companion: Companion | None = None) -> None:
         self.folder = folder
         self.ever_opened = False
         self.here = 0
         """The number of the client's address. Read it inside a transaction."""
         self._address = address
+        self._companion = companion
         self._lock = threading.RLock()
         self._user: int | None = None
         self._connection: Connection | None = None
@@ -134,6 +145,8 @@ class Database(ForkAware):
 
     def _durably(self, connection: Connection, work: Callable[..., _Result], arguments: tuple[Any, ...]) -> _Result:
         self._unscrubbed = True
+        if self._companion:
+            self._companion.sync()
         try:
             connection.execute("PRAGMA synchronous = FULL")
             result = _transaction(connection, work, arguments)
@@ -151,6 +164,8 @@ class Database(ForkAware):
         return StateError(f"cannot use {self.folder.database if self.folder else 'the state'}: {cause}{advice}")
 
     def _disconnect(self) -> None:
+        if self._companion:
+            self._companion.disconnect()
         if self.folder:
             connection, self._connection = self._connection, None
             if connection:
@@ -161,11 +176,8 @@ class Database(ForkAware):
         if self.folder:
             self.folder.adopt()
             create_private(self.folder.database)
-        path = self.folder.database if self.folder else ":memory:"
-        connection = sqlite3.connect(path, timeout=0, isolation_level=None, check_same_thread=False)
+        connection = connect(self.folder.database if self.folder else ":memory:")
         try:
-            for pragma in _PRAGMAS:
-                connection.execute(f"PRAGMA {pragma}").fetchall()
             self._key, self.here = self._durably(connection, self._migrate, ())
             if self.folder:
                 create_private(self.folder.marker)
@@ -204,11 +216,25 @@ class Database(ForkAware):
         if self._user is not None:
             _inherited.extend(filter(None, [self._connection]))
             self._connection = None
+            if self._companion:
+                _inherited.extend(filter(None, [self._companion.connection]))
+                self._companion.connection = None
             self._refusal = "this process was forked in the middle of a transaction; make the client after the fork"
         self._lock, self._user = threading.RLock(), None
         self._disconnect()
         if self._connection:  # In memory. Budgets stay spent, but the visits are the parent's to seal and send.
             self._connection.executescript("DELETE FROM visits; DELETE FROM outbox; UPDATE counters SET value = 0")
+
+
+def connect(path: str | os.PathLike[str]) -> Connection:
+    connection = sqlite3.connect(path, timeout=0, isolation_level=None, check_same_thread=False)
+    try:
+        for pragma in _PRAGMAS:
+            connection.execute(f"PRAGMA {pragma}").fetchall()
+    except BaseException:
+        connection.close()
+        raise
+    return connection
 
 
 def read_meta(connection: Connection, name: str) -> object:

@@ -32,16 +32,12 @@ def file_name(campaign: str) -> str:
 
 class Folder:
     def __init__(self, written: "Path", stem: str) -> None:
-        self._written, name = written, f"{stem}.sqlite"
+        name = f"{stem}.sqlite"
         self._literal = written.absolute() / name
         self.database = _private(arguments.expanded(written) / name)
         self.marker = self.database.with_suffix(".made")
         """It tells a new folder from one whose database was emptied or removed."""
         self._gate: int | None = None
-
-    def overall(self) -> "Folder":
-        """The files that all campaigns in the folder share."""
-        return Folder(self._written, "overall")
 
     def lock(self) -> None:
         """Raises BlockingIOError while another process has its turn.

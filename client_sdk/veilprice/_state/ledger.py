@@ -3,7 +3,6 @@
 import math
 import sqlite3
 import struct
-from contextlib import AbstractContextManager, nullcontext
 from typing import NamedTuple
 
 from veilprice import _arguments as arguments
@@ -12,11 +11,11 @@ from veilprice._core.budget import SKEW_SECONDS, Account, Budget, Moment
 from veilprice._core.choice import Choice, LastDraw, OpenVisit, Standing, choose
 from veilprice._core.report import noisy_values, serialise
 from veilprice._state import consent as choices
-from veilprice._state import overall
 from veilprice._state.database import Connection, Database
 from veilprice._state.lists import Lists
 from veilprice._state.origins import Origins
 from veilprice._state.outbox import enqueue
+from veilprice._state.overall import Overall, read_account
 from veilprice._state.visit import Arrival, Held, Quoted, Visit
 from veilprice.protocol.limits import MAX_MAGNITUDE
 from veilprice.protocol.price_list import Items
@@ -33,9 +32,10 @@ _VISITS = """
     SELECT origin, visit, ends_at, reports FROM visits WHERE ends_at = ? AND customer = ?
     UNION ALL SELECT origin, visit, ends_at, reports FROM visits WHERE customer = ? AND earlier
 """
+# A NULL is passed as 0, since Python takes several microseconds to bind None.
 _SPEND = """
     INSERT INTO customers (customer, ends_at, last_draw, spent, time, monotonic, sheet_valid_until)
-    VALUES (?, ?, ?, ?, ?, ?, ?)
+    VALUES (?, ?, nullif(?, 0), ?, ?, ?, ?)
     ON CONFLICT (customer) DO UPDATE SET ends_at = coalesce(excluded.ends_at, ends_at), last_draw = excluded.last_draw,
         spent = excluded.spent, time = excluded.time, monotonic = excluded.monotonic,
         sheet_valid_until = excluded.sheet_valid_until
@@ -44,8 +44,11 @@ _STAY = """
     INSERT INTO customers (customer, ends_at) VALUES (?, ?)
     ON CONFLICT (customer) DO UPDATE SET ends_at = excluded.ends_at
 """
-_OPEN = "INSERT INTO visits (ends_at, customer, reports, visit, origin, known_sales, list) VALUES (?, ?, ?, ?, ?, ?, ?)"
-_CHANGE = "UPDATE visits SET visit = ?, list = ? WHERE ends_at = ? AND customer = ?"
+_OPEN = """
+    INSERT INTO visits (ends_at, customer, reports, visit, origin, known_sales, list)
+    VALUES (?, ?, ?, ?, ?, ?, nullif(?, 0))
+"""
+_CHANGE = "UPDATE visits SET visit = ?, list = nullif(?, 0) WHERE ends_at = ? AND customer = ?"
 _LAST_DRAW = struct.Struct("<Q?")
 _REPLICA_LAG_SECONDS = 2.0
 """Another process may have had a sheet this much sooner than the replica that this one asked."""
@@ -92,7 +95,14 @@ class Ledger:
     """Each method that reads or writes is one transaction, and raises StateError if that fails."""
 
     def __init__(
-        self, database: Database, origins: Origins, campaign: str, budget: Budget, clock: SystemClock, consent: bool
+        self,
+        database: Database,
+        origins: Origins,
+        overall: Overall | None,
+        campaign: str,
+        budget: Budget,
+        clock: SystemClock,
+        consent: bool,
     ) -> None:
         self._database = database
         self._origins = origins
@@ -101,15 +111,15 @@ class Ledger:
         self._clock = clock
         self._consent = consent
         self._lists = Lists(campaign)
-        self._overall = database.folder.overall() if database.folder and budget.overall is not None else None
+        self._overall = overall
 
     def look(self, customer: bytes, *, budget: bool = False) -> Record:
         """It has `elsewhere` only if the `budget` is asked for."""
         return self._database.run(self._find_everywhere if budget else self._find, customer)
 
-    def standing(self, record: Record, held: Held) -> Standing:
-        visit = record.entry.as_open(held) if record.entry else None
-        return Standing(True, record.consents, visit, self.budget.most, self.left(record, held), record.last)
+    def needs_features(self, record: Record, arrival: Arrival) -> bool:
+        choice, _ = self._choose(record, arrival, None)
+        return bool(choice and choice.reads_features)
 
     def left(self, record: Record, held: Held | None) -> int:
         return self.budget.left(record.account, record.elsewhere, self._now(held))
@@ -138,23 +148,23 @@ class Ledger:
         """A change to run inside a transaction."""
         choices.forget(connection, self._database.hashed(customer), keep_budget)
         if self._overall and not keep_budget:
-            with overall.accounts(self._overall, self._campaign, customer) as accounts:
+            with self._overall.accounts(customer) as accounts:
                 accounts.erase()
+            self._overall.sync()
 
     def _enter(
         self, connection: Connection, arrival: Arrival, cell: int | None, expected: Expected
     ) -> tuple[Entry | None, Choice | None]:
         if arrival not in expected or ((entry := expected.get(arrival)) and entry.visit):
             return expected.get(arrival), None
-        record, held, account = self._find(connection, arrival.customer), arrival.held, None
-        with self._accounts(arrival.customer) if record.consents else nullcontext() as accounts:
-            if accounts:
-                record = record._replace(elsewhere=tuple(accounts.elsewhere()))
-            choice = choose(held.sheet, self.standing(record, held), arrival.assignment, cell)
-            if choice and choice.cost:
-                account = self.budget.charge(record.account, choice.cost, self._now(held))
-                if accounts:
+        record = self._find(connection, arrival.customer)
+        if self._overall and record.consents:
+            with self._overall.accounts(arrival.customer) as accounts:
+                choice, account = self._choose(record._replace(elsewhere=tuple(accounts.elsewhere())), arrival, cell)
+                if account:
                     accounts.write(account)
+        else:
+            choice, account = self._choose(record, arrival, cell)
         if choice is None:
             entry = record.entry
         elif choice.stored:
@@ -163,6 +173,15 @@ class Ledger:
             entry = unstored(arrival, choice)
         expected[arrival] = entry
         return entry, choice
+
+    def _choose(self, record: Record, arrival: Arrival, cell: int | None) -> tuple[Choice | None, Account | None]:
+        """The choice, and the account after paying for it, if it costs anything."""
+        held, budget, now = arrival.held, self.budget, self._now(arrival.held)
+        visit = record.entry.as_open(held) if record.entry else None
+        left = budget.left(record.account, record.elsewhere, now)
+        standing = Standing(True, record.consents, visit, budget.most, left, record.last)
+        choice = choose(held.sheet, standing, arrival.assignment, cell)
+        return choice, budget.charge(record.account, choice.cost, now) if choice and choice.cost else None
 
     def _store(
         self,
@@ -182,7 +201,7 @@ class Ledger:
             new_end = _make_room(connection, record, arrival.ends_at)
             visit = self._open(connection, key, arrival, choice, cell, new_end)
         if account:
-            last = _LAST_DRAW.pack(*choice.last) if choice.last else None
+            last = _LAST_DRAW.pack(*choice.last) if choice.last else 0
             connection.execute(_SPEND, (key, new_end, last, str(account.spent), *account[1:]))
         elif new_end is not None:
             connection.execute(_STAY, (key, new_end))
@@ -200,7 +219,7 @@ class Ledger:
             report = TicketReport(envelope.arm, envelope.id, values)
             terms = Terms(choice.price, sheet.price_decimals, 0, 0.0, 0.0, 0.0, 0.0)  # Nothing is left to seal.
         visit = Visit(envelope, terms, 0.0, ends_at, sheet.sales, reported, Quoted.of(arrival, choice, report))
-        known, digest = int(sheet.sales is Sales.KNOWN), visit.quoted.price_list or None
+        known, digest = int(sheet.sales is Sales.KNOWN), visit.quoted.price_list or 0
         connection.execute(_OPEN, (ends_at, key, int(visit.unsealed), visit.pack(), self._database.here, known, digest))
         return visit
 
@@ -224,9 +243,6 @@ class Ledger:
             _change(connection, record.key, visit)
         return visit
 
-    def _accounts(self, customer: bytes) -> AbstractContextManager[overall.Accounts | None]:
-        return overall.accounts(self._overall, self._campaign, customer) if self._overall else nullcontext()
-
     def _now(self, held: Held | None) -> Moment:
         time, uptime = self._clock.time(), self._clock.monotonic()
         if held is None:
@@ -239,13 +255,15 @@ class Ledger:
 
     def _find_everywhere(self, connection: Connection, customer: bytes) -> Record:
         record = self._find(connection, customer)
-        with self._accounts(customer) as accounts:
-            return record._replace(elsewhere=tuple(accounts.elsewhere())) if accounts else record
+        if self._overall is None:
+            return record
+        with self._overall.accounts(customer) as accounts:
+            return record._replace(elsewhere=tuple(accounts.elsewhere()))
 
     def _find(self, connection: Connection, customer: bytes) -> Record:
         key = self._database.hashed(customer)
         consents, latest, drawn, *spending = connection.execute(_CUSTOMER, (int(self._consent), key)).fetchone()
-        account = None if spending[0] is None else overall.read_account(*spending)
+        account = None if spending[0] is None else read_account(*spending)
         entry, foreign = None, []
         try:
             last = None if drawn is None else LastDraw(*_LAST_DRAW.unpack(drawn))
@@ -262,7 +280,7 @@ class Ledger:
 
 
 def _change(connection: Connection, key: bytes, visit: Visit) -> None:
-    connection.execute(_CHANGE, (visit.pack(), visit.quoted.price_list or None, visit.ends_at, key))
+    connection.execute(_CHANGE, (visit.pack(), visit.quoted.price_list or 0, visit.ends_at, key))
 
 
 def _make_room(connection: Connection, record: Record, ends_at: float) -> float:

@@ -4,11 +4,11 @@ import hashlib
 import os
 import sqlite3
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import contextmanager, suppress
 
 from veilprice._core.budget import Account
 from veilprice._errors import StateError
-from veilprice._state.database import Connection, is_busy, read_meta, write_meta
+from veilprice._state.database import Connection, connect, is_busy, read_meta, write_meta
 from veilprice._state.folder import Folder, create_private
 from veilprice._state.visit import checked, unchecked
 
@@ -49,28 +49,69 @@ def read_account(spent: str, time: float, uptime: float, date: int) -> Account:
         raise sqlite3.DatabaseError("a customer's account is damaged") from None
 
 
-@contextmanager
-def accounts(folder: Folder, campaign: str, customer: bytes) -> Iterator[Accounts]:
-    """Use it inside a transaction of the campaign's own, which is tried again if this file is busy.
+class Overall:
+    """A companion of the campaign's database: it is used only inside that one's transactions, and under its lock.
 
-    This one commits first, and durably, so a crash between the two can overcharge and never undercharge. The file is
-    open only meanwhile, so no fork inherits it, and it has a rollback journal, which needs no lock but SQLite's own.
+    If this file is busy, the campaign's transaction is tried again.
     """
-    try:
-        folder.database.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
-        create_private(folder.database)
-        with closing(sqlite3.connect(folder.database, timeout=0, isolation_level=None)) as connection:
-            for pragma in "secure_delete = ON", "synchronous = EXTRA", "fullfsync = ON":
-                connection.execute(f"PRAGMA {pragma}")
+
+    def __init__(self, folder: Folder, campaign: str) -> None:
+        self.connection: Connection | None = None
+        self._folder = folder
+        self._campaign = campaign
+        self._key = b""
+
+    @contextmanager
+    def accounts(self, customer: bytes) -> Iterator[Accounts]:
+        """This commits before the campaign does, so a crash between the two can overcharge and never undercharge."""
+        with self._turn() as connection, connection:
+            connection.execute("BEGIN IMMEDIATE")
+            yield Accounts(
+                connection, hashlib.blake2b(customer, key=self._key, digest_size=16).digest(), self._campaign
+            )
+
+    def sync(self) -> None:
+        with suppress(StateError), self._turn() as connection:  # A file that cannot be read lets nothing be spent.
+            _empty_log(connection)
+
+    def disconnect(self) -> None:
+        connection, self.connection = self.connection, None
+        if connection:
+            connection.close()
+        self._folder.close()
+
+    @contextmanager
+    def _turn(self) -> Iterator[Connection]:
+        try:
+            self._folder.lock()
+            yield self.connection or self._open()
+        except (sqlite3.Error, OSError) as error:
+            if is_busy(error):
+                raise
+            self.disconnect()
+            raise StateError(f"the overall budgets in {self._folder.database} are unknown: {error}") from None
+        finally:
+            self._folder.unlock()
+
+    def _open(self) -> Connection:
+        create_private(self._folder.database)
+        connection = connect(self._folder.database)
+        try:
+            connection.execute("PRAGMA synchronous = NORMAL")
             with connection:
-                connection.execute("BEGIN EXCLUSIVE")
-                key = hashlib.blake2b(customer, key=_key(connection, folder), digest_size=16).digest()
-                yield Accounts(connection, key, campaign)
-        create_private(folder.marker)
-    except (sqlite3.Error, OSError) as error:
-        if is_busy(error):
+                connection.execute("BEGIN IMMEDIATE")
+                self._key = _key(connection, self._folder)
+            _empty_log(connection)
+            create_private(self._folder.marker)
+        except BaseException:
+            connection.close()
             raise
-        raise StateError(f"the overall budgets in {folder.database} are unknown: {error}") from None
+        self.connection = connection
+        return connection
+
+
+def _empty_log(connection: Connection) -> None:
+    connection.execute("PRAGMA wal_checkpoint(TRUNCATE)").fetchall()
 
 
 def _key(connection: Connection, folder: Folder) -> bytes:

@@ -4,7 +4,7 @@ import hashlib
 from collections.abc import Mapping
 from dataclasses import dataclass
 from decimal import Decimal
-from functools import cached_property
+from functools import cached_property, lru_cache
 from itertools import pairwise
 from typing import Any, NoReturn, Self
 
@@ -29,9 +29,10 @@ class ItemPrice:
 class Items(dict[str, ItemPrice]):
     """Each item's price by its name, in the list's order. All quotes at one level share it, so it cannot be changed."""
 
-    @classmethod
-    def of_one(cls, name: str, units: int, decimals: int, currency: str) -> Self:
-        return cls({name: ItemPrice(to_decimal(units, decimals), currency)})
+    @staticmethod
+    @lru_cache(maxsize=1024)
+    def of_one(name: str, units: int, decimals: int, currency: str) -> "Items":
+        return Items({name: ItemPrice(to_decimal(units, decimals), currency)})
 
     @classmethod
     def of(cls, items: Mapping[str, Any]) -> "Items":
@@ -40,7 +41,7 @@ class Items(dict[str, ItemPrice]):
             return items
         return cls({name: ItemPrice(**item) if isinstance(item, dict) else item for name, item in items.items()})
 
-    @property
+    @cached_property
     def first(self) -> ItemPrice:
         return next(iter(self.values()))
 
