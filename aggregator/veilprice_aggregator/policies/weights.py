@@ -3,6 +3,9 @@
 A weight is a visit's profit in units of its level's margin, so that margin × weight is the profit whatever was bought.
 One order can be a hundred times the usual size, so weights are capped a little above the largest that are common. The
 cap is worked out from all groups together, and is the same for each.
+
+The store takes a visit out of its totals by working its weight and size class out again. To change either is therefore
+to change the store's format.
 """
 
 import math

@@ -109,7 +109,7 @@ class Sheets(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Batch:
-    """Valid reports of one sheet: an id, an arm and a row from `Policy.summarise` for each."""
+    """Valid reports of one sheet: an id, an arm and a row from `summarise` for each."""
 
     campaign: int
     terms: SheetTerms
@@ -144,7 +144,7 @@ class Sale(NamedTuple):
     level: int
     """The ticket's price, in PRICE_UNIT."""
     row: Floats
-    """The ticket's report, after `Policy.summarise`."""
+    """The ticket's report, after `summarise`."""
     order: str
     event: Order
     received_at: int

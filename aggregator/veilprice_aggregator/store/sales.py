@@ -7,7 +7,7 @@ puts the new one's in, and any order of events gives the same totals. No report 
 import hashlib
 import json
 import math
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 
@@ -19,7 +19,7 @@ from veilprice_aggregator.store.database import Row, Session, put, value_lists
 from veilprice_aggregator.store.orders import PRICE_UNIT, QUANTITY_UNIT, Order, to_money
 from veilprice_aggregator.store.pending import PendingRow
 from veilprice_aggregator.store.records import Sale, SaleResult
-from veilprice_aggregator.store.totals import DAY, NO_DAY, Place, Sums
+from veilprice_aggregator.store.totals import DAY, NO_DAY, Place, Sums, buyers_by_size
 
 _LOCKS = int.from_bytes(b"sale") << 32
 """Replicas take turns at a campaign's orders, tickets and totals, under this key plus its id."""
@@ -118,7 +118,7 @@ class _Books:
         unmoved = {place: Sums() for both in groups.values() for place in both}  # Both groups' buyers set the cap.
         rows = totals.add(self._session, unmoved | self._changes_by_place(), last_sales)
         caps = {
-            phase: weights.cap(totals.buyers_by_size(rows[others]) + totals.buyers_by_size(rows[control]))
+            phase: weights.cap(Counter(buyers_by_size(rows[others])) + Counter(buyers_by_size(rows[control])))
             for phase, (others, control) in groups.items()
         }
         sold: defaultdict[Row, list[tuple[Sale, float, float]]] = defaultdict(list)

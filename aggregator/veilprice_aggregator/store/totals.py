@@ -18,6 +18,7 @@ from veilprice_aggregator.store.orders import MONEY_UNIT, QUANTITY_UNIT, to_mone
 DAY = 86_400
 NO_DAY = 0
 """The day of what was counted before the store kept days."""
+_SQUARE_UNIT = MONEY_UNIT**2
 
 Kind = Literal["phase", "day", "week", "level", "item", "last_sale"]
 Sums = dict[str, int]
@@ -168,8 +169,8 @@ def size_names(number: int) -> tuple[str, ...]:
     return tuple(f"{number}:{name}" for name in Size._fields)
 
 
-def buyers_by_size(sums: Sums) -> Counter[int]:
-    return Counter({int(key[:-7]): count for key, count in sums.items() if key.endswith(":buyers")})
+def buyers_by_size(sums: Sums) -> dict[int, int]:
+    return {int(key.partition(":")[0]): count for key, count in sums.items() if key.endswith(":buyers")}
 
 
 def phases(session: Session, campaign: int) -> list[Phase]:
@@ -248,17 +249,10 @@ def _visits_by_place(campaign: int, visits: Iterable[tuple[tuple[int, int, int],
 
 
 def _totals(sums: Sums) -> Totals:
-    get = sums.get
-    sizes = {
-        number: Size(
-            buyers,
-            get(f"{number}:limited", 0),
-            get(f"{number}:earnings", 0) / MONEY_UNIT,
-            get(f"{number}:squares", 0) / MONEY_UNIT**2,
-            get(f"{number}:margins", 0) / MONEY_UNIT,
-            get(f"{number}:margin_squares", 0) / MONEY_UNIT**2,
-        )
-        for number, buyers in buyers_by_size(sums).items()
-    }
-    money = to_money(get("revenue", 0)), to_money(get("profit", 0))
-    return Totals(get("visits", 0), get("buyers", 0), get("orders", 0), *money, sizes)
+    get, sizes = sums.get, {}
+    for number in buyers_by_size(sums):
+        buyers, limited, earnings, squares, margins, margin_squares = [get(name, 0) for name in size_names(number)]
+        money = earnings / MONEY_UNIT, squares / _SQUARE_UNIT, margins / MONEY_UNIT, margin_squares / _SQUARE_UNIT
+        sizes[number] = Size(buyers, limited, *money)
+    revenue, profit = to_money(get("revenue", 0)), to_money(get("profit", 0))
+    return Totals(get("visits", 0), get("buyers", 0), get("orders", 0), revenue, profit, sizes)

@@ -18,6 +18,7 @@ from veilprice_aggregator.daemon.intake import sales as sale_checks
 from veilprice_aggregator.daemon.intake.columns import Columns
 from veilprice_aggregator.daemon.intake.outcomes import COUNTED, DEFERRED, DUPLICATE, NO_CAMPAIGN, Outcome, no_sheet
 from veilprice_aggregator.daemon.intake.sheets import Rules, SheetCache
+from veilprice_aggregator.policies.summaries import summarise
 from veilprice_aggregator.store import Store
 from veilprice_aggregator.store.counting import Counting
 from veilprice_aggregator.store.database import Session
@@ -224,5 +225,5 @@ def _screen(
         places, values = list(itertools.compress(places, fits)), values[fits]
         if not places:
             return None
-    rows = rules.summarise(values / UNIT)
+    rows = summarise(rules.campaign, values / UNIT)
     return Batch(campaign, terms, [ids[p] for p in places], np.array([arms[p] for p in places]), rows, day), places

@@ -20,6 +20,7 @@ from veilprice.protocol.values import UNIT
 from veilprice.v1 import aggregator_pb2 as pb
 from veilprice_aggregator.daemon.intake.outcomes import COUNTED, DUPLICATE, Outcome
 from veilprice_aggregator.daemon.intake.sheets import Rules
+from veilprice_aggregator.policies.summaries import summarise
 from veilprice_aggregator.settings import Campaign
 from veilprice_aggregator.store.orders import (
     AMOUNT_SO_FAR,
@@ -109,7 +110,7 @@ def check_sale(
         report_id=ticket.report.id,
         arm=ticket.report.arm,
         level=ticket.price * PRICE_UNIT // 10**sheet.price_decimals,
-        row=rules.summarise(np.frombuffer(ticket.report.values, "<i4")[None] / UNIT)[0],
+        row=summarise(rules.campaign, np.frombuffer(ticket.report.values, "<i4") / UNIT),
         order=request.order,
         event=event,
         received_at=int(now),

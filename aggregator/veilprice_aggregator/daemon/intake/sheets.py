@@ -11,8 +11,6 @@ from veilprice.protocol.sheet import Sheet
 from veilprice.protocol.values import bound
 from veilprice_aggregator.campaigns.stored import settings_of
 from veilprice_aggregator.errors import AggregatorError, StoreError
-from veilprice_aggregator.policies import make_policy
-from veilprice_aggregator.policies.base import Floats
 from veilprice_aggregator.settings import Campaign
 from veilprice_aggregator.store import Store
 from veilprice_aggregator.store.orders import PRICE_UNIT, in_units
@@ -33,14 +31,13 @@ class Rules:
 
     campaign: Campaign
     bound: int
-    summarise: Callable[[Floats], Floats]
     sales: SaleRules
 
     @classmethod
     def of(cls, campaign: Campaign) -> "Rules":
         unit_cost, private = in_units(campaign.price.unit_cost, PRICE_UNIT), campaign.price_epsilon is not None
         sales = SaleRules(campaign.name, unit_cost, campaign.weight_limit, campaign.value_seconds, private)
-        return cls(campaign, bound(campaign.epsilon), make_policy(campaign).summarise, sales)
+        return cls(campaign, bound(campaign.epsilon), sales)
 
 
 class _Cache(Generic[_Value]):
