@@ -18,12 +18,12 @@ from veilprice_aggregator.cli.history_options import history_options
 from veilprice_aggregator.errors import require_extra
 from veilprice_aggregator.results.output import csv_text, printable
 from veilprice_aggregator.settings import Campaign
-from veilprice_aggregator.simulation.conditions import MAX_CUSTOMERS, MIN_CONVERSION, Conditions
+from veilprice_aggregator.simulation.conditions import MAX_CUSTOMERS, MAX_DAYS, MIN_CONVERSION, Conditions
 from veilprice_aggregator.simulation.forecasts import Outcome, forecast_each
 from veilprice_aggregator.simulation.result import Result
 from veilprice_aggregator.simulation.runner import DEFAULT_RUNS, MAX_RUNS, simulate_each
 from veilprice_aggregator.simulation.scenarios import MARKET_NAMES, Scenario, market_scenario, pick_campaign
-from veilprice_aggregator.simulation.variants import priced_at, starting_at, variants, with_other_sales
+from veilprice_aggregator.simulation.variants import priced_at, variants, with_open_prices, with_other_sales
 
 _Command = Callable[..., Any]
 _DEFAULT_MARKET = "bump"
@@ -38,13 +38,14 @@ class _Request:
     sales: Sequence[str]
     epsilons: Sequence[float]
     customers: Sequence[int]
+    price_epsilons: Sequence[float | None]
     conditions: Conditions
     runs: int | None
     seed: int
     workers: int | None
 
     def variants_of(self, campaign: Campaign) -> list[Campaign]:
-        return variants(campaign, self.policies, self.sales, self.epsilons, self.customers)
+        return variants(campaign, self.policies, self.sales, self.epsilons, self.customers, self.price_epsilons)
 
 
 @dataclass(frozen=True)
@@ -89,6 +90,14 @@ def _percentage(text: str) -> float:
     return _conversion(text.strip().removesuffix("%") + "%")
 
 
+def _price_epsilon(text: str) -> float | None:
+    if text == "none":
+        return None
+    if not MIN_EPSILON <= (epsilon := float(_number(text))) <= MAX_EPSILON:
+        raise click.BadParameter(f"it must be from {MIN_EPSILON:g} to {MAX_EPSILON:g}, or none")
+    return epsilon
+
+
 def _price(text: str) -> Decimal:
     if (price := _number(text)) <= 0:
         raise click.BadParameter("today's price must be above 0")
@@ -105,12 +114,14 @@ def _price(text: str) -> Decimal:
 @_sweep("--policy", click.Choice(["pooled", "lppq", "cppq"]), "NAME", "pooled, lppq or cppq.")
 @_sweep("--sales", click.Choice(["hidden", "known"]), "KIND", "hidden or known.")
 @_sweep("--epsilon", click.FloatRange(MIN_EPSILON, MAX_EPSILON), "E", "The privacy cost of a report.")
+@_sweep("--price-epsilon", click.types.convert_type(_price_epsilon), "E", "The privacy cost of a price, or none.")
 @_sweep("--customers", click.IntRange(1, MAX_CUSTOMERS), "N", "The customers in a run, which the policy plans for.")
 @click.option("--runs", type=click.IntRange(1, MAX_RUNS), help=f"[default: {DEFAULT_RUNS}; fewer in a forecast]")
 @click.option("--seed", type=click.IntRange(0), default=0, show_default=True)
 @click.option("--swing", type=float, default=0.0, help="The deviation of the log of a day's demand, such as 0.2.")
 @click.option("--sale-delay", type=float, default=0.0, metavar="N", help="A known sale is N customers late on average.")
 @click.option("--start-multiple", type=float, metavar="X", help="Start at X times the market's best flat price.")
+@click.option("--days", type=click.IntRange(1, MAX_DAYS), help="In a run.  [default: 50; 365 for subscriptions]")
 @click.option("--delay", type=click.IntRange(0), default=0, metavar="N", help="A report arrives N customers late.")
 @click.option("--lost-share", type=click.FloatRange(0, 1), default=0.0, help="The share of non-buyers' reports lost.")
 @click.option("--workers", type=click.IntRange(1), help="Processes to use.  [default: one for each core]")
@@ -128,12 +139,14 @@ def simulate(
     policy: list[str],
     sales: list[str],
     epsilon: list[float],
+    price_epsilon: list[float | None],
     customers: list[int],
     runs: int | None,
     seed: int,
     swing: float,
     sale_delay: float,
     start_multiple: float | None,
+    days: int | None,
     delay: int,
     lost_share: float,
     workers: int | None,
@@ -145,9 +158,9 @@ def simulate(
     """Try a campaign on simulated customers.
 
     With FILE alone, it asks for your conversion and today's price, and forecasts the gain or loss if that price is too
-    low, right or too high. With --market or --history it runs that one market, which supplies a campaign if FILE does
-    not; --conversion then holds at its best flat price. --policy, --sales, --epsilon and --customers replace the
-    campaign's values; give several to try every combination.
+    low, right or too high. A list already has today's prices. With --market or --history it runs that one market, which
+    supplies a campaign if FILE does not; --conversion then holds at its best flat price. --policy, --sales, --epsilon,
+    --price-epsilon and --customers replace the campaign's values; give several to try every combination.
     """
     reading = {key: value for key, value in reading.items() if value}
     for wrong, advice in (
@@ -159,7 +172,7 @@ def simulate(
     ):
         if wrong:
             raise click.UsageError(advice)
-    conditions = Conditions(delay, lost_share, False, conversion, swing, sale_delay, start_multiple)
+    conditions = Conditions(delay, lost_share, False, conversion, swing, sale_delay, start_multiple, days)
     if plot:
         require_extra("plot", "matplotlib")
         from veilprice_aggregator.simulation import plots
@@ -167,7 +180,7 @@ def simulate(
         plots.check_path(plot)
 
     campaign, for_programs = pick_campaign(file, name) if file else None, as_json or as_csv
-    request = _Request(price, policy, sales, epsilon, customers, conditions, runs, seed, workers)
+    request = _Request(price, policy, sales, epsilon, customers, price_epsilon, conditions, runs, seed, workers)
     about: dict[str, object] = {}
     if history:
         from veilprice_aggregator.simulation.history import fit_history
@@ -177,9 +190,10 @@ def simulate(
         click.echo(fitted.summary() + "\n", err=for_programs)
         title = f"a market fitted to {history.name}"
         answer = _run_market(Scenario(title, fitted.campaign, lambda _: fitted.market), request)
-    elif campaign is None or market or start_multiple or (for_programs and price is None):
-        # Programs count on one result for each combination, so only a price gets them the forecast.
-        answer = _run_market(market_scenario(market or _DEFAULT_MARKET, campaign), request)
+    elif campaign is None or market or start_multiple or (for_programs and price is None and not campaign.items):
+        # Released programs count on one result for each combination, so only a price or a list gets the forecast.
+        hidden = "hidden" in sales or bool({*policy} - {"pooled"})
+        answer = _run_market(market_scenario(market or _DEFAULT_MARKET, campaign, hidden), request)
     else:
         answer = _run_forecast(campaign, request, may_prompt=not for_programs and _on_a_terminal())
 
@@ -207,9 +221,9 @@ def simulate(
 def _run_market(scenario: Scenario, request: _Request) -> _Answer:
     campaign = scenario.campaign
     if request.price is not None:
-        if not campaign.price.allows(request.price):
+        if not (campaign.items or campaign.price.allows(request.price)):
             raise click.BadParameter(f"it must be {campaign.price.describe()}", param_hint="--price")
-        campaign = starting_at(campaign, float(request.price))
+        campaign = priced_at(campaign, request.price)
     conditions, runs, results = request.conditions, request.runs or DEFAULT_RUNS, []
     for market, group in groupby(request.variants_of(campaign), scenario.market_for):
         plans = [(variant, variant.expected_customers) for variant in group]
@@ -221,21 +235,23 @@ def _run_market(scenario: Scenario, request: _Request) -> _Answer:
 
 def _run_forecast(campaign: Campaign, request: _Request, may_prompt: bool) -> _Answer:
     allowed, today, conversion, assumed = campaign.price, request.price, request.conditions.conversion, []
-    if today is None and may_prompt:
+    if today is None and may_prompt and not campaign.items:
         question, start = f"What is your price today, in {allowed.currency}?", allowed.start and str(allowed.start)
         today = click.prompt(question, start or None, value_proc=_price, prompt_suffix=" ", err=True)
-    if today is None:
-        assumed.append(f"that today's price is {allowed.amount(allowed.starting_price)} {allowed.currency}")
-    else:
+    if today is not None:
         campaign = priced_at(campaign, today)
+    elif not campaign.items:
+        assumed.append(f"that today's price is {allowed.amount(allowed.starting_price)} {allowed.currency}")
     if conversion is None and may_prompt:
-        question = "Of 100 visitors who see that price, how many buy?"
+        question = f"Of 100 visitors who see {'your list' if campaign.items else 'that price'}, how many buy?"
         conversion = click.prompt(question, value_proc=_percentage, prompt_suffix=" ", err=True)
     elif conversion is None:
         conversion = _ASSUMED_CONVERSION
         assumed.insert(0, f"that {conversion:.0%} of visitors buy")
 
     campaigns, conditions = request.variants_of(campaign), replace(request.conditions, conversion=conversion)
+    if not request.price_epsilons:
+        campaigns = with_open_prices(campaigns)
     if not request.sales:
         campaigns = with_other_sales(campaigns)
     outcomes = forecast_each(campaigns, conditions, runs=request.runs, seed=request.seed, workers=request.workers)

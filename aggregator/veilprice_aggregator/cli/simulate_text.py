@@ -1,15 +1,22 @@
 """What `veilprice simulate` says in words."""
 
+import math
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
+
+import numpy as np
 
 from veilprice_aggregator.results.output import printable, table_text
 from veilprice_aggregator.settings import Campaign
+from veilprice_aggregator.settings.currency import minor_decimals
 from veilprice_aggregator.simulation.conditions import Conditions
-from veilprice_aggregator.simulation.forecasts import SHAPES, Outcome, best_flat_price
-from veilprice_aggregator.simulation.result import Result
+from veilprice_aggregator.simulation.forecasts import MOST_ITEMS, SHAPES, Outcome, best_flat_price
+from veilprice_aggregator.simulation.result import Result, failed_fits_note, price_text
 
-_ASK = "give your conversion and today's price, as in: veilprice simulate FILE --conversion 3% --price 29"
+_SPACING = (
+    "A level moves the whole list at once, so it cannot mend the spacing between items: a plan that is too cheap "
+    "beside the next one stays so. To try another spacing, give an item its own levels."
+)
 
 
 def results_text(market: str, conditions: Conditions, results: Sequence[Result], caveat: str | None) -> str:
@@ -18,16 +25,18 @@ def results_text(market: str, conditions: Conditions, results: Sequence[Result],
     opening = f"Campaign {campaign.name} against {market}; {runs} run{'s' * (runs > 1)} for each row."
     if conditions.conversion:
         opening += f" {100 * conditions.conversion:g}% buy at the best flat price."
-    header = ["policy", "sales", "ε", "customers", "regret %", "80% of runs", "starting price", "best flat"]
+    header = ["policy", "sales", "ε", "price ε", "customers", "regret %", "80% of runs", "starting price", "best flat"]
     header += ["gain", "level", "personalising", "breaks even"]
+    decimals = (minor_decimals(price.currency) or 0) if campaign.items else price.decimals
     key = (
         f"Regret is the share given up of the best possible {_earnings(campaign)}, "
-        f"{last.best_possible_earnings:,.{price.decimals + 1}f} {price.currency} a customer; ± is its standard error. "
+        f"{last.best_possible_earnings:,.{decimals + 1}f} {price.currency} a customer; ± is its standard error. "
         f"Beside it stand the regrets of the starting price and of the best flat price, "
-        f"{_money(campaign, last.best_flat_price)}, which is known only in hindsight."
+        f"{price_text(campaign, last.best_flat_price)}, which is known only in hindsight."
     )
-    parts = [_paragraph(opening + _conditions(conditions)), table_text(header, map(_result_row, results))]
-    parts += [_paragraph(key), *([_paragraph(caveat)] if caveat else [])]
+    notes = [key, *([f"The best possible gives each customer their best level. {_SPACING}"] if campaign.items else [])]
+    parts = [_paragraph(opening + _conditions(conditions)), _table(header, map(_result_row, results))]
+    parts += map(_paragraph, [*notes, *([caveat] if caveat else [])])
     return "\n\n".join([*parts, "\n".join(printable(result.sentence()) for result in results)])
 
 
@@ -35,33 +44,34 @@ def invented_caveat(result: Result) -> str:
     campaign = result.campaign
     return (
         f"This is no forecast: it rests on made-up demand, in which {100 * result.conversion:.3g}% buy at the best "
-        f"flat price, {_money(campaign, result.best_flat_price)}, while the campaign starts at "
-        f"{_money(campaign, campaign.price.starting_price)}. For a forecast, {_ASK}"
+        f"flat price, {price_text(campaign, result.best_flat_price)}, while the campaign starts at "
+        f"{price_text(campaign, campaign.price.starting_price)}. For a forecast, {_ask(campaign)}"
     )
 
 
 def forecast_text(outcomes: Sequence[Outcome], conditions: Conditions, assumed: Sequence[str], caveat: str) -> str:
     """`assumed` names what the seller did not say."""
     campaign = outcomes[0].campaign
-    today = _money(campaign, campaign.price.starting_price)
+    start, what = price_text(campaign, campaign.price.starting_price), "list" if campaign.items else "price"
+    today = f"from {start}" if campaign.items else f"at today's price of {start}"
     opening = (
-        f"Campaign {campaign.name}, if {100 * (conditions.conversion or 0):g}% of visitors buy at today's price of "
-        f"{today}: the change in {_earnings(campaign)} against keeping that price, experiments included."
+        f"Campaign {campaign.name}, if {100 * (conditions.conversion or 0):g}% of visitors buy {today}: the change in "
+        f"{_earnings(campaign)} against keeping that {what}, experiments included."
     )
-    header = ["policy", "sales", "ε", "visitors", "if today's price is", "gain", "80% of runs"]
+    header = ["policy", "sales", "ε", "price ε", "visitors", f"if today's {what} is", "gain", "80% of runs"]
     header += ["level", "personalising"]
     key = (
         "Level is the gain from moving everyone's price, less what experiments cost; personalising is what different "
         "prices for different customers add. Sales are hidden if only the customer's device records them, and known "
         "if your back end does."
     )
-    parts = [_paragraph(opening + _conditions(conditions)), table_text(header, map(_outcome_row, outcomes))]
-    parts += [_paragraph(key), _paragraph(caveat)]
+    notes = [key, *_costs_of_privacy(outcomes), *([_SPACING] if campaign.items else []), caveat]
+    notes += failed_fits_note(sum(outcome.failed_fits for outcome in outcomes))
+    parts = [_paragraph(opening + _conditions(conditions)), _table(header, map(_outcome_row, outcomes))]
     if assumed:
-        parts.insert(
-            0, _paragraph(f"This is only an example: it assumes {' and '.join(assumed)}. For your own, {_ASK}")
-        )
-    return "\n\n".join(parts)
+        example = f"This is only an example: it assumes {' and '.join(assumed)}. For your own, {_ask(campaign)}"
+        parts.insert(0, _paragraph(example))
+    return "\n\n".join([*parts, *map(_paragraph, notes)])
 
 
 def scaled_caveat(campaign: Campaign) -> str:
@@ -74,19 +84,58 @@ def scaled_caveat(campaign: Campaign) -> str:
 def forecast_caveat(outcomes: Sequence[Outcome]) -> str:
     campaign = outcomes[0].campaign
     price, lowest, highest = campaign.price, *(best_flat_price(campaign, case) for case in ("too high", "too low"))
-    limited = lowest < price.min or highest > price.max
-    allowed = f"; the campaign may only go from {price.min} to {price.max}" if limited else ""
+    ends = f"{min(price.percent):+}% to {max(price.percent):+}%" if price.percent else f"{price.min} to {price.max}"
+    allowed = f"; the campaign may only go from {ends}" if lowest < price.min or highest > price.max else ""
+    mix = " Each paid item is taken to sell equally often, with no renewals." if campaign.items else ""
+    if (count := len(campaign.items or ())) > MOST_ITEMS:
+        mix += f" {MOST_ITEMS} items, from cheap to dear, stand for all {count:,}."
+    history = "" if campaign.items else " Past offers at several prices would tell which case is yours: see --history."
     return (
         f"These figures rest on simulated customers, not yours: {len(outcomes[0].gains)} runs for each row, over "
-        f"{len(SHAPES)} invented shapes of demand, in which each visitor is new, reports, and buys one or none. "
-        f"Too low means that the best flat price is {_money(campaign, highest)}, and too high that it is "
-        f"{_money(campaign, lowest)}{allowed}. The shapes make features matter; if yours do not, personalising gains "
-        "nothing. Past offers at several prices would tell which case is yours: see --history."
+        f"{len(SHAPES)} invented shapes of demand, in which each visitor is new, reports, and buys one or none.{mix} "
+        f"Too low means that the best flat price is {price_text(campaign, highest)}, and too high that it is "
+        f"{price_text(campaign, lowest)}{allowed}. The shapes make features matter; if yours do not, personalising "
+        f"gains nothing.{history}"
     )
+
+
+def _costs_of_privacy(outcomes: Sequence[Outcome]) -> Iterator[str]:
+    """A sentence for each campaign with private prices that was also tried without them."""
+    gains: dict[tuple[object, ...], dict[float | None, list[float]]] = {}
+    for outcome in outcomes:
+        campaign = outcome.campaign
+        alike = gains.setdefault((campaign.sales, campaign.epsilon, campaign.expected_customers), {})
+        alike.setdefault(campaign.price_epsilon, []).extend(outcome.gains)
+    for (_, epsilon, visitors), alike in gains.items():
+        for price_epsilon in (each for each in alike if each and None in alike):
+            # The runs are in pairs, which met the same demand.
+            lost = np.subtract(alike[None], alike[price_epsilon])
+            cost, error = float(lost.mean()), float(lost.std(ddof=1)) / math.sqrt(len(lost))
+            yield (
+                f"Private prices, at a price ε of {price_epsilon:g}, change the gain by {-cost:+z.1f} ± {error:.1f} "
+                f"points on average over the three cases (ε = {epsilon:g}, {visitors:,} visitors). Some customers "
+                "draw a price that was meant for others, so that a price tells little about its buyer."
+            )
+
+
+def _ask(campaign: Campaign) -> str:
+    if campaign.items:
+        return "give your conversion, as in: veilprice simulate FILE --conversion 3%"
+    return "give your conversion and today's price, as in: veilprice simulate FILE --conversion 3% --price 29"
+
+
+def _table(header: list[str], rows: Iterable[list[object]]) -> str:
+    """The column of price ε is left out where no row has one."""
+    table, column = list(rows), header.index("price ε")
+    if all(row[column] == "none" for row in table):
+        for row in (header, *table):
+            del row[column]
+    return table_text(header, table)
 
 
 def _conditions(conditions: Conditions) -> str:
     sentences = (
+        (conditions.days, f" A run lasts {conditions.days or 0:,} days."),
         (conditions.swing, f" Demand swings from day to day, by {conditions.swing:g} on a log scale."),
         (conditions.sale_delay, f" Known sales arrive {conditions.sale_delay:,g} customers late on average."),
         (conditions.delay, f" Reports arrive {conditions.delay:,} customers late."),
@@ -100,7 +149,8 @@ def _result_row(result: Result) -> list[object]:
     return [
         result.campaign.policy,
         result.campaign.sales,
-        "none" if result.epsilon is None else f"{result.epsilon:g}",
+        _epsilon(result.epsilon),
+        _epsilon(result.campaign.price_epsilon),
         f"{result.customers:,}",
         f"{result.regret_percent:.1f}" + ("" if single else f" ± {result.standard_error:.1f}"),
         None if single else "{:.1f} to {:.1f}".format(*result.spread),
@@ -116,7 +166,8 @@ def _outcome_row(outcome: Outcome) -> list[object]:
     return [
         campaign.policy,
         campaign.sales,
-        f"{campaign.epsilon:g}",
+        _epsilon(campaign.epsilon),
+        _epsilon(campaign.price_epsilon),
         f"{campaign.expected_customers:,}",
         outcome.case,
         _change(outcome.gain_percent),
@@ -134,8 +185,8 @@ def _earnings(campaign: Campaign) -> str:
     return "profit" if campaign.price.unit_cost else "revenue"
 
 
-def _money(campaign: Campaign, amount: float) -> str:
-    return f"{amount:.{campaign.price.decimals}f} {campaign.price.currency}"
+def _epsilon(epsilon: float | None) -> str:
+    return "none" if epsilon is None else f"{epsilon:g}"
 
 
 def _paragraph(text: str) -> str:

@@ -37,11 +37,11 @@ def first_grid(campaign: Campaign) -> Grid:
 def customers_needed(campaign: Campaign, conversion: float = 0.45) -> float:
     """Roughly the fewest customers with which LPPQ earns back its experiments, if this share of them buy.
 
-    It is where it draws level with the middle price on the built-in markets.
+    It is about where the forecast draws level with a start that is already right.
     """
     cells = Grid.spread(campaign, campaign.lppq.cells or 1).cells
     signal = conversion / (campaign.quantity.max - campaign.quantity.min)
-    return (300 if campaign.lppq.preset == "practical" else 6000) * _variance(campaign, cells) / signal**2
+    return (250 if campaign.lppq.preset == "practical" else 6000) * _variance(campaign, cells) / signal**2
 
 
 def _preset(campaign: Campaign) -> Constants:

@@ -48,6 +48,7 @@ def _forecast_figure(outcomes: Sequence[Outcome], title: str) -> Figure:
             label = (
                 f"{campaign.policy}, {campaign.sales} sales, ε = {campaign.epsilon:g}, {campaign.expected_customers:,}"
             )
+            label += f", price ε = {campaign.price_epsilon:g}" if campaign.price_epsilon else ""
             axes.bar(index, outcome.gain_percent, label=label)
             axes.vlines(index, *outcome.spread, color=_GREY)
         axes.axhline(0, color=_GREY, linewidth=1)
@@ -138,15 +139,17 @@ def _regret_over_time(axes: Axes, series: dict[str, Result]) -> None:
 
 def _learned_against_best(axes: Axes, series: dict[str, Result]) -> None:
     for label, result in series.items():
-        median_run = np.argsort(result.regrets)[len(result.regrets) // 2]
-        axes.scatter(result.best_prices, result.learned_prices[median_run], s=8, alpha=0.5, linewidths=0, label=label)
-    price = result.campaign.price
-    middle = float(np.median(result.best_prices))
+        median_run, campaign = np.argsort(result.regrets)[len(result.regrets) // 2], result.campaign
+        # A list's levels are drawn as percentages of today's prices.
+        scale = 100 / campaign.price.starting_price if campaign.items else 1
+        best, learned = scale * result.best_prices, scale * result.learned_prices[median_run]
+        axes.scatter(best, learned, s=8, alpha=0.5, linewidths=0, label=label)
+    middle, unit = float(np.median(best)), "% of today's list" if campaign.items else campaign.price.currency
     axes.axline((middle, middle), slope=1, color="black", linewidth=1, label="perfect")
-    axes.axhline(price.starting_price, color=_GREY, linestyle="--", label="starting price")
+    axes.axhline(scale * campaign.price.starting_price, color=_GREY, linestyle="--", label="starting price")
     axes.set_title("Prices at the end of the median run")
-    axes.set_xlabel(f"a customer's best price, {price.currency}", parse_math=False)
-    axes.set_ylabel(f"their learned price, {price.currency}", parse_math=False)
+    axes.set_xlabel(f"a customer's best price, {unit}", parse_math=False)
+    axes.set_ylabel(f"their learned price, {unit}", parse_math=False)
     axes.legend(fontsize="small", markerscale=2)
 
 

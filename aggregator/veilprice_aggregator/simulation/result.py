@@ -147,7 +147,7 @@ class Result:
 
 def list_percent(campaign: Campaign, level: float) -> float | None:
     """How far a list's level is from today's prices; None for one product."""
-    return round(100 * (level / campaign.price.starting_price - 1), 2) if campaign.items else None
+    return round(100 * (level / campaign.price.starting_price - 1), 2) + 0.0 if campaign.items else None
 
 
 def price_text(campaign: Campaign, price: float) -> str:

@@ -36,8 +36,11 @@ def pick_campaign(file: Path, name: str | None) -> Campaign:
     return campaigns[name]
 
 
-def market_scenario(name: str, campaign: Campaign | None) -> Scenario:
-    """The market of this name. A built-in one brings its own campaign, or is stretched over the given one's ranges."""
+def market_scenario(name: str, campaign: Campaign | None, hidden: bool = False) -> Scenario:
+    """The market of this name. A built-in one brings its own campaign, or is stretched over the given one's ranges.
+
+    With `hidden`, its own campaign is one that hidden sales can serve.
+    """
     file, _, attribute = name.rpartition(":")
     if file.endswith(".py"):
         if campaign is None:
@@ -62,7 +65,9 @@ def market_scenario(name: str, campaign: Campaign | None) -> Scenario:
         return fitting(lower_bound(variant.epsilon, variant.expected_customers)) if name == "lower-bound" else usual
 
     if campaign is None:
-        return Scenario(title, market.campaign(), market_for, invented=True)
+        return Scenario(
+            title, market.campaign(sales="hidden") if hidden else market.campaign(), market_for, invented=True
+        )
     return Scenario(f"{title}, stretched over the campaign's prices and features", campaign, market_for, invented=True)
 
 

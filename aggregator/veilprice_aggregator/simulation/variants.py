@@ -1,6 +1,6 @@
 """A campaign with some of its settings replaced, for comparison."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from decimal import Decimal
 from itertools import product
 
@@ -14,6 +14,7 @@ from veilprice_aggregator.settings.messages import describe
 from veilprice_aggregator.settings.price import decimals_of
 from veilprice_aggregator.simulation.demand import SimulationError
 
+_VARIED = ("policy", "sales", "epsilon", "expected_customers", "price_epsilon")
 _KNOWN_SALES_ONLY = ("control_percent", "price_epsilon", "value_days", "stop_loss_percent")
 
 
@@ -34,6 +35,7 @@ def variants(
     sales: Sequence[str],
     epsilons: Sequence[float],
     customers: Sequence[int],
+    price_epsilons: Sequence[float | None] = (),
 ) -> list[Campaign]:
     """The campaign under each combination. An empty list keeps the campaign's own value.
 
@@ -47,19 +49,45 @@ def variants(
             (sales or [campaign.sales]) if policy == "pooled" else others,
             epsilons or [campaign.epsilon],
             customers or [campaign.expected_customers],
+            price_epsilons or [campaign.price_epsilon],
         )
     ]
-    keys = ("policy", "sales", "epsilon", "expected_customers")
-    return [variant(campaign, **dict(zip(keys, choice, strict=True))) for choice in dict.fromkeys(choices)]
+    found = _distinct(variant(campaign, **dict(zip(_VARIED, choice, strict=True))) for choice in choices)
+    if any(price_epsilons) and not any(each.price_epsilon for each in found):
+        raise SimulationError("private prices need known sales and the pooled policy; add --sales known")
+    return found
 
 
 def with_other_sales(campaigns: Sequence[Campaign]) -> list[Campaign]:
-    """The campaigns, and then for each the pooled policy with the other kind of sales."""
-    others = [variant(c, policy="pooled", sales="known" if c.sales is Sales.HIDDEN else "hidden") for c in campaigns]
-    distinct: dict[object, Campaign] = {}
-    for campaign in (*campaigns, *others):
-        distinct.setdefault((campaign.policy, campaign.sales, campaign.epsilon, campaign.expected_customers), campaign)
-    return list(distinct.values())
+    """The campaigns, and then for each the pooled policy with the other kind of sales, where its items allow that."""
+    others = [
+        variant(each, policy="pooled", sales=Sales.KNOWN if each.sales is Sales.HIDDEN else Sales.HIDDEN)
+        for each in campaigns
+        if all(not item.unit_cost and item.currency == each.price.currency for item in each.listed_items.values())
+    ]
+    return _distinct([*campaigns, *others])
+
+
+def with_open_prices(campaigns: Sequence[Campaign]) -> list[Campaign]:
+    """The campaigns, and then each that has private prices without them, to show what they cost."""
+    return _distinct([*campaigns, *(variant(each, price_epsilon=None) for each in campaigns if each.price_epsilon)])
+
+
+def _distinct(campaigns: Iterable[Campaign]) -> list[Campaign]:
+    found: dict[object, Campaign] = {}
+    for campaign in campaigns:
+        found.setdefault(tuple(getattr(campaign, key) for key in _VARIED), campaign)
+    return list(found.values())
+
+
+def shortened(campaign: Campaign, most: int) -> Campaign:
+    """A list with at most this many of its items, spread evenly from the cheapest paid one to the dearest."""
+    if not campaign.items or len(campaign.items) <= most:
+        return campaign
+    values = {name: item.today * item.rate for name, item in campaign.listed_items.items() if item.today}
+    names = sorted(values, key=values.__getitem__)
+    kept = {names[(2 * index + 1) * len(names) // (2 * most)] for index in range(most)}
+    return variant(campaign, items={name: item for name, item in campaign.items.items() if name in kept})
 
 
 def starting_at(campaign: Campaign, price: float) -> Campaign:
@@ -88,6 +116,8 @@ def moved_list(campaign: Campaign, factor: float) -> Campaign:
 def priced_at(campaign: Campaign, today: Decimal) -> Campaign:
     """The campaign, starting at today's price. If it does not allow that, all its prices are scaled until it does."""
     old = campaign.price
+    if campaign.items:
+        raise SimulationError("a list's items already have today's prices, so give no price")
     if old.allows(today):
         return starting_at(campaign, float(today))
     if not (today.is_finite() and Decimal("1e-6") <= today <= 10**12):
