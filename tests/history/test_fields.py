@@ -2,6 +2,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from veilprice_aggregator.settings import numerals
 from veilprice_aggregator.simulation.history.reading import fields
 
 
@@ -16,18 +17,18 @@ from veilprice_aggregator.simulation.history.reading import fields
         *[(text, 1234.5) for text in ("1,234.50", "1.234,50", "1 234,5", "1\u202f234,5", "1'234.50", "1’234.50")],
         *[(text, -3.5) for text in ("-3.5", "−3,5", "(3.50)", "($3.50)", "-$3.50", "$-3.50", "3.5-")],
         *[("12,-", 12), ("12,34,567", 1234567), ("1.234.567", 1234567), ("0.123", 0.123), ("1234,567", 1234.567)],
-        *[(".5", 0.5), ("$.50", 0.5), ("1.234" + fields.EXACT, 1.234)],
+        *[(".5", 0.5), ("$.50", 0.5), ("1.234" + numerals.EXACT, 1.234)],
     ],
 )
 def test_a_number_with_one_meaning_is_read_whatever_the_decimal_mark(text, value):
-    assert fields.number(text).value("point") == fields.number(text).value("comma") == value
+    assert numerals.number(text).value("point") == numerals.number(text).value("comma") == value
 
 
 @pytest.mark.parametrize(
     "text", ["1.2.3", "12,34,5", "1,23.4", "5k", "A12", "inf", "nan", "1e999", "--3", "3-4", "1 2", "Top 10"]
 )
 def test_what_only_resembles_a_number_is_not_one(text):
-    assert fields.number(text) is None
+    assert numerals.number(text) is None
 
 
 @pytest.mark.parametrize("text", ["1.234", "12,345", "$999,000"])
@@ -43,7 +44,7 @@ def test_a_field_and_its_shape_are_of_one_kind(text):
 
 @given(st.text("0123456789.,٣²", max_size=20))
 def test_the_quick_way_to_a_plain_number_agrees_with_the_full_one(text):
-    found = fields.number(text)
+    found = numerals.number(text)
     assert fields.value(text) == (found and found.value("point"))
 
 

@@ -135,6 +135,7 @@ def _table(header: list[str], rows: Iterable[list[object]]) -> str:
 
 def _conditions(conditions: Conditions) -> str:
     sentences = (
+        (conditions.start_multiple, f" Prices start at about {conditions.start_multiple or 0:g} times the best."),
         (conditions.days, f" A run lasts {conditions.days or 0:,} days."),
         (conditions.swing, f" Demand swings from day to day, by {conditions.swing:g} on a log scale."),
         (conditions.sale_delay, f" Known sales arrive {conditions.sale_delay:,g} customers late on average."),

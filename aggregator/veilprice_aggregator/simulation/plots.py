@@ -119,7 +119,8 @@ def _figure(title: str, rows: int, columns: int) -> tuple[Figure, list[Axes]]:
 
 
 def _privacy(result: Result) -> str:
-    return "no privacy" if result.epsilon is None else f"ε = {result.epsilon:g}"
+    price_epsilon = f", price ε = {result.campaign.price_epsilon:g}" if result.campaign.price_epsilon else ""
+    return "no privacy" if result.epsilon is None else f"ε = {result.epsilon:g}{price_epsilon}"
 
 
 def _regret_over_time(axes: Axes, series: dict[str, Result]) -> None:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd  # type: ignore[import-untyped, unused-ignore]
 
 from veilprice.protocol.limits import MAX_CELLS
+from veilprice_aggregator.settings import numerals
 from veilprice_aggregator.simulation.history.offers import Floats, Variable
 from veilprice_aggregator.simulation.history.reading import fields, headings
 from veilprice_aggregator.simulation.history.remarks import HistoryError, quoted
@@ -73,7 +74,7 @@ class Column:
             return Variable("money" if money else "number", self.mapped(lambda text: fields.value(text, mark)))
         if self.counts["date"] * 2 > self.filled and np.isfinite(days := self._days()).sum() * 2 > self.counts["date"]:
             return Variable("time", days)
-        keys = {text: fields.folded(text) for text in set(self.sample)}
+        keys = {text: numerals.folded(text) for text in set(self.sample)}
         ranks = {key: rank for rank, key in enumerate(sorted(set(keys.values()) - {""}), 1)}
         return Variable("text", self.mapped(lambda text: ranks.get(keys[text])))
 
@@ -100,7 +101,7 @@ class Column:
         """A sign that several currencies use stands for `currency` if it can, and else for the commonest of them."""
         first: dict[str, Example] = {}
         for unit, example in sorted(units.items(), key=lambda pair: pair[1]):
-            possible = fields.currencies(unit) or (fields.folded(unit),)
+            possible = numerals.currencies(unit) or (numerals.folded(unit),)
             first.setdefault(currency if currency and currency in possible else possible[0], example)
         if len(first) > 1:
             (row, text), other, *_ = first.values()

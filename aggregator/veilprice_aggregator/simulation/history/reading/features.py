@@ -7,6 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from veilprice.protocol.limits import MAX_CELLS
+from veilprice_aggregator.settings import numerals
 from veilprice_aggregator.settings.campaign import MAX_TEXT_LENGTH, FeatureSettings
 from veilprice_aggregator.simulation.history.offers import MAX_LEVELS, Floats, usual_range
 from veilprice_aggregator.simulation.history.reading import fields, headings
@@ -29,7 +30,7 @@ def column_named(table: Table, name: str) -> Column:
 
 def why_unfit(table: Table, column: Column) -> str | None:
     """Why the column is no feature, going by its heading and the kind of its fields."""
-    words, distinct = column.words, len(set(map(fields.folded, column.values)))
+    words, distinct = column.words, len(set(map(numerals.folded, column.values)))
     if not column.name or words[:1] == ["unnamed"]:
         return "it has no heading"
     if column.label != column.name:
@@ -71,7 +72,7 @@ def categories(column: Column) -> tuple[str, ...] | None:
         return None
     if len(column.values) > MAX_CELLS:
         raise HistoryError(f"column {quoted(column.name)} has more categories than the limit of {MAX_CELLS:,} cells")
-    spellings = {fields.folded(label_of(text)): label_of(text) for text, _ in reversed(column.values.most_common())}
+    spellings = {numerals.folded(label_of(text)): label_of(text) for text, _ in reversed(column.values.most_common())}
     labels = [spellings[key] for key in sorted(spellings)]
     if column.counts["answer"] == column.filled and {0, 1} <= set(map(fields.value, labels)):
         return ("no", "yes", *(label for label in labels if fields.value(label) is None))
@@ -93,7 +94,7 @@ def read_feature(table: Table, column: Column, settings: FeatureSettings | None)
         return _number(table, column, settings)
     alike: dict[str, str] = {}
     for label in () if settings else labels:
-        if (other := alike.setdefault(re.sub(r"[\s.,_]", "", fields.folded(label)), label)) != label:
+        if (other := alike.setdefault(re.sub(r"[\s.,_]", "", numerals.folded(label)), label)) != label:
             table.remarks.warnings.append(f"Column {quoted(column.name)} has both {quoted(other)} and {quoted(label)}.")
     return settings or FeatureSettings(values=labels), _category(table, column, labels)
 
@@ -120,7 +121,7 @@ def _number(table: Table, column: Column, settings: FeatureSettings | None) -> t
 
 
 def _category(table: Table, column: Column, labels: tuple[str, ...]) -> Floats:
-    keys: list[Callable[[str], object]] = [fields.meaning, lambda text: fields.folded(label_of(text)), str]
+    keys: list[Callable[[str], object]] = [fields.meaning, lambda text: numerals.folded(label_of(text)), str]
     indices: dict[str, int] = {}
     for key in keys:  # The closer the match, the later, so that it wins.
         uses = Counter(map(key, labels))

@@ -3,7 +3,8 @@
 import re
 from collections.abc import Mapping, Sequence
 
-from veilprice_aggregator.simulation.history.reading.fields import currencies, folded, traits, word_set
+from veilprice_aggregator.settings.numerals import currencies, folded
+from veilprice_aggregator.simulation.history.reading.fields import traits, word_set
 from veilprice_aggregator.simulation.history.reading.options import MAX_COLUMNS, Options
 from veilprice_aggregator.simulation.history.remarks import HistoryError, listed, quoted
 

@@ -5,6 +5,7 @@ import re
 import numpy as np
 from scipy.stats import mannwhitneyu
 
+from veilprice_aggregator.settings import numerals
 from veilprice_aggregator.simulation.history.offers import Floats, Offers
 from veilprice_aggregator.simulation.history.reading import fields
 from veilprice_aggregator.simulation.history.reading.column import Column
@@ -54,24 +55,24 @@ def read_currencies(table: Table) -> tuple[str, ...]:
     """The currencies that the prices may be in, the likeliest first; none if the file does not say."""
     price, given = table.price, table.options.currency
     if given:
-        wrong = [f"unit {unit}" for unit in price.units if given not in fields.currencies(unit)]
+        wrong = [f"unit {unit}" for unit in price.units if given not in numerals.currencies(unit)]
         price.refuse(dict.fromkeys(wrong, f"is not in {given}, which --currency names"))
         return (given,)
-    heading = [sign for sign in re.findall(r"[^\s()\[\]_,/]+", price.name) if fields.currencies(sign)]
+    heading = [sign for sign in re.findall(r"[^\s()\[\]_,/]+", price.name) if numerals.currencies(sign)]
     signs = [*price.units, *heading]
-    if not any(len(fields.currencies(sign)) == 1 for sign in heading):
+    if not any(len(numerals.currencies(sign)) == 1 for sign in heading):
         # "Converted amount" goes with "Converted currency", and not with "Currency".
         shared = {c: len(set(c.words) & set(price.words)) for c in table.others if c.filled and _holds_currencies(c)}
         for column in (column for column, count in shared.items() if count == max(shared.values())):
             found = {t: (row, t) for t, row in column.first_rows.items() if fields.traits(t)[0] != "missing"}
             column.check_one_unit(found, None, _ONE_CURRENCY)
             signs += found
-    return min(filter(None, map(fields.currencies, signs)), key=len, default=())
+    return min(filter(None, map(numerals.currencies, signs)), key=len, default=())
 
 
 def _holds_currencies(column: Column) -> bool:
     """By its heading, or by its codes and signs. Two letters, as in FR and KR, are more likely a country."""
-    codes = (fields.currencies(text) and not re.fullmatch("[A-Za-z]{2}", text) for text in column.values if text)
+    codes = (numerals.currencies(text) and not re.fullmatch("[A-Za-z]{2}", text) for text in column.values if text)
     return bool(_CURRENCY.intersection(column.words)) or all(codes)
 
 
@@ -96,7 +97,7 @@ def _prices(table: Table) -> Floats:
 def _check_one_level(table: Table, prices: Floats) -> None:
     """$ may be the same as US$, and no sign the same as €. But then the sign would say nothing of the amount."""
     for unit, example in table.price.units.items():
-        signed = np.array([getattr(fields.number(text), "unit", "") == unit for text in table.price.sample])
+        signed = np.array([getattr(numerals.number(text), "unit", "") == unit for text in table.price.sample])
         ours, rest = prices[signed], prices[~signed & (prices > 0)]
         if len(ours) and len(rest) and mannwhitneyu(ours, rest).pvalue < 1e-3:
             cause = f"seems to be in another currency: prices with its sign average {ours.mean():.4g}, and the others "

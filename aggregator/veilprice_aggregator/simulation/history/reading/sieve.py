@@ -4,6 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
 
+from veilprice_aggregator.settings import numerals
 from veilprice_aggregator.simulation.history.reading import fields
 from veilprice_aggregator.simulation.history.reading.headings import QUANTITY, column_letter, words
 from veilprice_aggregator.simulation.history.reading.options import Options
@@ -28,7 +29,7 @@ class Sieve:
 
     def offers(self, rows: Iterable[list[str]], first_row: int) -> Iterator[Row]:
         width, price, outcome = len(self._header), self._price, self._outcome
-        heading = fields.folded(self._header[price])
+        heading = numerals.folded(self._header[price])
         categories: set[str] = set()  # Such as "average", where it turned out to be a customer's.
         doubtful: list[Row] = []  # Full rows with a label like "Total": totals only if no offer follows.
         for number, raw in enumerate(rows, first_row):
@@ -46,9 +47,9 @@ class Sieve:
                 doubtful.append((number, texts))
             elif not full and sum(map(bool, texts)) == 1 and fields.traits(label)[0] in ("text", "date"):
                 self._leave_out("notes", number, label)
-            elif number == first_row and fields.currencies(texts[price].strip("()[]")):
+            elif number == first_row and numerals.currencies(texts[price].strip("()[]")):
                 self._leave_out("units", number, texts[price])
-            elif texts[price][-1:] > "9" and fields.folded(texts[price]) == heading:
+            elif texts[price][-1:] > "9" and numerals.folded(texts[price]) == heading:
                 self._leave_out("repeated headers", number, label)
             else:
                 if doubtful:

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
+from veilprice_aggregator.settings import numerals
 from veilprice_aggregator.simulation.history.offers import Floats, usual_range
 from veilprice_aggregator.simulation.history.reading import fields, headings, text_file, workbook
 from veilprice_aggregator.simulation.history.reading.column import Column
@@ -44,8 +45,8 @@ class Table:
             if titles := sum(map(any, above)):
                 remarks.notes.append(f"The header is row {self.header_row}, below {counted(titles, 'row')} of text.")
             price, outcome = headings.price_and_outcome(header, self.header_row, options)
-            uses = Counter(map(fields.folded, header))
-            self.columns = [Column(name, i, uses[fields.folded(name)] > 1) for i, name in enumerate(header)]
+            uses = Counter(map(numerals.folded, header))
+            self.columns = [Column(name, i, uses[numerals.folded(name)] > 1) for i, name in enumerate(header)]
             self.price, self.outcome = self.columns[price], self.columns[outcome]
             sieve = Sieve(header, price, outcome, separator, remarks)
             offers = sieve.offers(rows, self.header_row + 1)

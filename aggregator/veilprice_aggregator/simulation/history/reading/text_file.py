@@ -10,7 +10,7 @@ from pathlib import Path
 
 from charset_normalizer import from_bytes
 
-from veilprice_aggregator.settings.reader import unicode_encoding
+from veilprice_aggregator.settings.encodings import unicode_encoding
 from veilprice_aggregator.simulation.history.reading import headings
 from veilprice_aggregator.simulation.history.reading.options import MAX_COLUMNS, MAX_LINE, MAX_ROWS, Options
 from veilprice_aggregator.simulation.history.remarks import HistoryError, Remarks, quoted

@@ -13,7 +13,7 @@ from zipfile import ZipFile
 
 from openpyxl import load_workbook
 
-from veilprice_aggregator.simulation.history.reading.fields import EXACT, currencies, folded
+from veilprice_aggregator.settings.numerals import EXACT, currencies, folded
 from veilprice_aggregator.simulation.history.reading.headings import SEARCHED_ROWS, find_headers
 from veilprice_aggregator.simulation.history.reading.options import MAX_BYTES, Options
 from veilprice_aggregator.simulation.history.remarks import HistoryError, Remarks, listed, quoted
