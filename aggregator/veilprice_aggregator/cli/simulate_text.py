@@ -128,7 +128,8 @@ def _table(header: list[str], rows: Iterable[list[object]]) -> str:
     """The column of price ε is left out where no row has one."""
     table, column = list(rows), header.index("price ε")
     if all(row[column] == "none" for row in table):
-        for row in (header, *table):
+        del header[column]
+        for row in table:
             del row[column]
     return table_text(header, table)
 

@@ -47,6 +47,7 @@ class Demand:
                 raise SimulationError(f"a market needs a method {method}(), and {type(market).__name__} has none")
         self._campaign, self._market, self.items = campaign, market, Items(campaign)
         days = _payment_days(market)
+        self.has_payment_days = days is not None
         self._shape = self.items.shape + (() if days is None else days.shape)
         self._days = np.zeros(1) if days is None else days
         seconds = campaign.value_seconds or campaign.window_seconds

@@ -104,10 +104,16 @@ def simulate_each(
 
 
 def populations_for(campaigns: Sequence[Campaign], make: Callable[[Campaign], Population]) -> list[Population]:
-    """One for each campaign, shared where possible. The kind of sales sets how a list's levels are named, and which
-    payments count."""
-    made = {sales: make(campaign) for sales, campaign in {each.sales: each for each in campaigns}.items()}
-    return [made[campaign.sales] for campaign in campaigns]
+    """One for each campaign, shared where possible.
+
+    The kind of sales sets how a list's levels are named, and which of a subscription's payments count.
+    """
+    first = make(campaigns[0])
+    if not (campaigns[0].items or first.demand.has_payment_days):
+        return [first] * len(campaigns)
+    made = {each.sales: each for each in campaigns if each.sales is not campaigns[0].sales}
+    others = {sales: make(campaign) for sales, campaign in made.items()}
+    return [others.get(campaign.sales, first) for campaign in campaigns]
 
 
 def generator(seed: int, *stream: int) -> np.random.Generator:
