@@ -42,6 +42,8 @@ def fit_history(
         raise HistoryError(f'--decimal must be "point" or "comma", not {decimal!r}')
     if currency and not is_known(currency):
         raise HistoryError(f"--currency must be an ISO 4217 code, such as EUR, not {currency!r}")
+    if campaign and campaign.items:
+        raise HistoryError("a history has one price for each offer, so it cannot be fitted to a campaign with a list")
     if campaign and feature_columns:
         raise HistoryError("the campaign names the features, so leave out --feature-column")
     names, sales, no_sales = (

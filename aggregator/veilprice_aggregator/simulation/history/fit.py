@@ -1,6 +1,6 @@
 """From a file of past offers to a market and a campaign. Reading and fitting meet only here."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from pathlib import Path
 
@@ -20,6 +20,10 @@ from veilprice_aggregator.simulation.history.remarks import HistoryError, Remark
 from veilprice_aggregator.simulation.history.summary import FittedHistory
 
 _LATE = "The feature {} seems to have come after the offer: {}. If so, it hides the price's effect. Leave it out."
+_UNEXPLAINED = (
+    "Column {} all but fixes the price, so their effects cannot be told apart. If it only labels the arms of a price "
+    'test, the fit holds: head it "test" to say so. If it describes the customer, do not rely on this fit.'
+)
 
 
 def fit(path: Path, options: Options) -> FittedHistory:
@@ -30,13 +34,14 @@ def fit(path: Path, options: Options) -> FittedHistory:
     if not options.price:
         _check_price(table, assumptions, variables)
     late = {column: why for column, variable in variables.items() if (why := assumptions.why_late(variable))}
+    restating = [c for c in table.others if c not in late and _restates_price(assumptions, c, variables[c])]
 
     if campaign or options.features:
         columns = {name: features.column_named(table, name) for name in options.features}
         why = "it is not a feature of the campaign" if campaign else "it was not named as a feature"
         left_out = {column: why for column in table.others if column not in columns.values()}
     else:
-        left_out = _unusable(table, assumptions, variables)
+        left_out = _unusable(table, assumptions, variables, restating)
         columns = {column.name: column for column in table.others if column not in left_out}
     if not campaign:
         columns = {features.label_of(column.name): column for column in columns.values()}
@@ -53,10 +58,19 @@ def fit(path: Path, options: Options) -> FittedHistory:
         remarks.notes.append(f"Every row was checked, and a weighted random sample of {fitted:,} was fitted.")
 
     market, held_out = fit_demand(offers), hold_out(offers)
-    early = [index for index, column in enumerate(columns.values()) if column not in late]
-    used, unused = ({c.label: variables[c] for c in each if c not in late} for each in (columns.values(), left_out))
+    explained = {*late, *(column for column in restating if column.names_the_offer or column in left_out)}
+    early = [index for index, column in enumerate(columns.values()) if column not in explained]
+    used, unused = (
+        {c.label: variables[c] for c in each if c not in explained} for each in (columns.values(), left_out)
+    )
     warnings = (
         *(_LATE.format(quoted(name), late[column]) for name, column in columns.items() if column in late),
+        *(
+            f"The feature {quoted(name)} restates the price, and hides its effect, so do not rely on this fit."
+            for name, column in columns.items()
+            if column in restating and column.names_the_offer
+        ),
+        *(_UNEXPLAINED.format(quoted(c.label)) for c in restating if c in left_out and not c.names_the_offer),
         *assumptions.about_prices(offers.features(early), used, unused),
         *about_fit(offers, market, held_out),
         *about_campaign(campaign, offers, currencies),
@@ -88,13 +102,27 @@ def _check_price(table: Table, assumptions: Assumptions, variables: Mapping[Colu
             raise HistoryError(f"{cause}, so either could be the price offered. Name it with --price-column")
 
 
-def _unusable(table: Table, assumptions: Assumptions, variables: Mapping[Column, Variable]) -> dict[Column, str]:
+def _restates_price(assumptions: Assumptions, column: Column, variable: Variable) -> bool:
+    """A test's label and a trait that prices were set by look alike in the numbers. Only their words differ.
+
+    A possible trait is kept while it leaves the price any variation of its own, since the fit then allows for it.
+    """
+    if column.names_the_offer:
+        return assumptions.fixes_price(variable, 0.8) or assumptions.follows_from_price(variable, 0.8)
+    return assumptions.fixes_price(variable, 0.95)
+
+
+def _unusable(
+    table: Table, assumptions: Assumptions, variables: Mapping[Column, Variable], restating: Collection[Column]
+) -> dict[Column, str]:
     """The columns that an inferred campaign leaves out, with why. At a limit, it keeps those that say most of sales."""
     reasons: dict[Column, str] = {}
     count, cells = 0, 1
     for column in sorted(table.others, key=lambda column: -assumptions.bearing_on_sales(variables[column])):
         if why := features.why_unfit(table, column):
             reasons[column] = why
+        elif column in restating:
+            reasons[column] = "it restates the price"
         elif why := assumptions.why_late(variables[column]) or assumptions.why_follows_outcome(variables[column]):
             reasons[column] = f"{why}, so it seems to have come after the offer. If not, give --feature-column"
         elif count == MAX_FEATURES:

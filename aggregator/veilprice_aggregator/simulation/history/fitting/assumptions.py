@@ -44,6 +44,20 @@ class Assumptions:
         span, price_span = (np.nanquantile(each, [0.05, 0.95]) for each in (values, offers.prices))
         return bool(np.all((price_span / 2 < span) & (span < price_span * 2)))
 
+    def fixes_price(self, variable: Variable, share: float) -> bool:
+        """Whether the column's value all but tells the price, in whatever form and with some rows mistaken or empty."""
+        values = variable.values[self._kept]
+        filled = ~np.isnan(values)
+        tests = ((_groups(values[rows], MAX_LEVELS), self._ranks[rows]) for rows in (slice(None), filled))
+        return variable.kind != "time" and any(
+            _decides(*test, share) for test in tests if 2 * len(test[1]) > len(values)
+        )
+
+    def follows_from_price(self, variable: Variable, share: float) -> bool:
+        """Whether the price all but tells the column's value, as it tells its own band or one arm of several."""
+        ranks = stats.rankdata(np.nan_to_num(variable.values[self._kept], nan=-np.inf))
+        return _decides(_groups(self._offers.prices, MAX_LEVELS), ranks, share)
+
     def why_late(self, variable: Variable) -> str | None:
         """Why the column seems to follow from the offer or its outcome, and so to be no fact about the customer."""
         values, prices = variable.values[self._kept], self._offers.prices
@@ -147,6 +161,11 @@ def _explained(groups: Groups, target: Floats) -> tuple[float, float]:
     left = max(1e-12, np.var(target - _group_means(groups, target)) / target.var())
     chance = stats.f.sf((1 - left) / between / (left / within), between, within)
     return float(1 - left * (len(target) - 1) / within), float(chance)
+
+
+def _decides(groups: Groups, target: Floats, share: float) -> bool:
+    explained, chance = _explained(groups, target)
+    return explained > share and chance < _CHANCE**2
 
 
 def _beats_shuffles(groups: Groups, target: Floats) -> bool:

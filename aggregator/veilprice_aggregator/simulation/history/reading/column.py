@@ -1,5 +1,6 @@
 """One column of a history: what all its fields were like, and the sampled ones as numbers."""
 
+import re
 import warnings
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
@@ -15,6 +16,12 @@ from veilprice_aggregator.simulation.history.remarks import HistoryError, quoted
 
 _MOST_VALUES = 2 * MAX_CELLS  # Room for the largest category, in two spellings.
 _MONEY = headings.PRICE | fields.word_set("discount margin markup commission tax vat net gross total cents")
+_PRICING = _MONEY | fields.word_set("uplift multiplier surcharge rabatt remise descuento")
+_TRIAL = fields.word_set("test ab abtest experiment exp variant variante variation arm bucket split version")
+_TRIAL |= fields.word_set(
+    "treatment treated control holdout condition assignment assigned random randomised randomized"
+)
+_ARM_NAME = re.compile(r"[a-e]|(group|cohort|cell|grupo|gruppe|groupe) ?([a-e]|\d)")
 
 Example = tuple[int, str]
 
@@ -43,6 +50,14 @@ class Column:
     def is_numeric(self) -> bool:
         """Whether any other fields are more likely mistakes than categories."""
         return self.counts["number"] > 0.9 * self.filled
+
+    @property
+    def names_the_offer(self) -> bool:
+        """Whether its heading or its values speak of a price or of a test's arms, and so not of the customer."""
+        if (_TRIAL | _PRICING).intersection(self.words) or headings.speaks_of_price(self.name):
+            return not headings.is_elsewhere(self.name)
+        values = [headings.words(text) for text in self.values if text] if len(self.values) <= 12 else []
+        return bool(values) and all(_TRIAL.intersection(each) or _ARM_NAME.fullmatch(" ".join(each)) for each in values)
 
     @property
     def units(self) -> dict[str, Example]:
