@@ -83,8 +83,8 @@ def verify(stack):
         lambda: call(message, metadata=token),
         lambda: post_empty("/", text, HEADERS),
         lambda: post(VERIFY, text, HEADERS),
-        count=CALLS,
-        rounds=15,
+        count=CALLS // 2,
+        rounds=51,
     )
     for name, (empty, taken) in ("gRPC", times[:2]), ("Connect in JSON", times[2:]):
         show(f"VerifyTicket over {name} ({taken * 1e6:.0f} µs), in empty calls", taken / empty, at_most=1.3)
