@@ -41,7 +41,6 @@ NO_METHOD = "none"
 """In metrics, stands for every request that names no call."""
 MAX_REPORTS = 120_000
 """More than a message can hold of the smallest valid reports. Empty ones could number millions."""
-REPORT_OVERHEAD_BYTES = 40
 MAX_REQUEST_BYTES = 1024 * 1024
 """For all but a batch of reports. It holds a sale of every item of the longest list."""
 MAX_LOOKUPS = 32
@@ -211,14 +210,15 @@ class Service:
             self._lookups.release()
 
     def _submit_reports(self, data: bytes, allowance: Allowance, max_reports: int) -> bytes:
-        self._committer.check_room(len(data), self.access.queue_bytes)  # So that this refusal parses nothing.
-        if has_more_fields(data, max_reports):
-            raise RefusedError(Cause.MALFORMED, f"the batch has too many reports; the limit is {max_reports:,}")
-        request = _parse(pb.SubmitReportsRequest, data)
-        if wait := allowance.take_reports(count := len(request.reports)):
-            raise RefusedError(Cause.RATE_LIMITED, "over the limit of reports_per_second", wait)
-        size = max(len(data), count * REPORT_OVERHEAD_BYTES)
-        return _stored(self._committer.submit(request, size, self.access.queue_bytes), "reports")
+        def decode() -> pb.SubmitReportsRequest:
+            if has_more_fields(data, max_reports):
+                raise RefusedError(Cause.MALFORMED, f"the batch has too many reports; the limit is {max_reports:,}")
+            request = _parse(pb.SubmitReportsRequest, data)
+            if wait := allowance.take_reports(len(request.reports)):
+                raise RefusedError(Cause.RATE_LIMITED, "over the limit of reports_per_second", wait)
+            return request
+
+        return _stored(self._committer.submit_batch(decode, len(data), self.access.queue_bytes), "reports")
 
     def _record_sale(self, data: bytes) -> bytes:
         request = _parse(pb.RecordSaleRequest, data)
