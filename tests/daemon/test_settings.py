@@ -187,3 +187,8 @@ def test_a_reload_adds_a_campaign_and_a_bad_file_changes_nothing(serve):
     edit(daemon.path, "epsilon", "window_seconds = 60\nepsilon")
     daemon.reload()
     assert (daemon.sheet().version, daemon.sheet().window_seconds) == (2, 60)
+
+
+def test_stripe_without_a_web_listener_gets_a_warning(tmp_path):
+    result = run("check", settings(tmp_path, stripe='{ webhook_secret = "whsec_x" }'))
+    assert result.exit_code == 0 and "does nothing without the web listener" in result.stderr

@@ -324,7 +324,6 @@ def test_the_first_mode_and_early_refunds_outlast_a_crash_and_no_buyer_is_kept(s
 @pytest.mark.parametrize(
     ("server", "text"),
     [
-        ({"stripe": '{ webhook_secret = "whsec_x" }'}, "needs the web listener"),
         ({"web": web(), "stripe": '{ webhook_secret = "sk_live_secret" }'}, "not an API key"),
         ({"web": web(), "stripe": '"whsec_live_secret"'}, "must be a table"),
         ({"web": web(), "stripe": '{ webhook_secret = "env:NO_SUCH_NAME" }'}, "NO_SUCH_NAME is not set"),

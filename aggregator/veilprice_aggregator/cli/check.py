@@ -37,7 +37,7 @@ def check(file: Path, no_store: bool) -> None:
             raise SettingsError("\n".join(shortened(refused)))
         signers = keys.signing_keys(server, store)
         running = {change.campaign.name: change.campaign for change in changes}
-        warned = warnings.for_check(store, running, time.time())
+        warned = setup.warnings() + warnings.for_check(store, running, time.time())
     click.echo(f"{file} is valid, with {len(listed):,} campaign{'s' * (len(listed) != 1)}.")
     for key in signers:
         click.echo(f"public key: {keys.public_hex(key)}")

@@ -209,6 +209,8 @@ class _Daemon:
         self._setup, self._service.access = setup, setup.access
         logs.set_level(setup.settings.server.log_level)
         self._metrics.reload_ok.set(not refused)
+        for warning in setup.warnings():
+            log.warning(warning)
         expiry = setup.certificate.expires.timestamp() if setup.certificate else math.inf
         self._metrics.certificate_expiry.set(expiry)
         if expiry < time.time():

@@ -35,6 +35,12 @@ class Setup:
         except SettingsError as error:
             raise SettingsError(f"{path}: {error}") from None
 
+    def warnings(self) -> list[str]:
+        """About `[server]`, for `check` and the log."""
+        server = self.settings.server
+        deaf = 'server.stripe does nothing without the web listener, where webhooks come. Add web = { listen = "…" }'
+        return [deaf] if server.stripe and not server.web else []
+
     def fixed(self) -> dict[str, object]:
         """What only a restart can change."""
         server = self.settings.server

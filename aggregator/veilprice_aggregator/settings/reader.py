@@ -12,7 +12,7 @@ from pydantic import Field, ValidationError, field_validator, model_validator
 from veilprice.protocol.sales import Sales
 from veilprice_aggregator.errors import SettingsError
 from veilprice_aggregator.settings.campaign import Campaign
-from veilprice_aggregator.settings.encodings import unicode_encoding as unicode_encoding
+from veilprice_aggregator.settings.encodings import unicode_encoding
 from veilprice_aggregator.settings.items_file import read_items
 from veilprice_aggregator.settings.messages import describe, dotted, shortened
 from veilprice_aggregator.settings.server import Server, read_at_most
@@ -116,7 +116,7 @@ def _items_from(source: str, name: str, currency: str, server: Server) -> object
     key = dotted(("campaigns", name, "items"))
     if not source.startswith("file:"):
         raise ValueError(f'{key}: must be a table, or name a CSV file as in "file:items.csv"')
-    path = server._locate(source.removeprefix("file:"))
+    path = server.locate(source.removeprefix("file:"))
     try:
         return read_items(read_at_most(path, MAX_FILE_BYTES), currency)
     except OSError as error:

@@ -166,13 +166,7 @@ class Server(Table):
             self._folders = info.context["folders"]
         return self
 
-    @model_validator(mode="after")
-    def _check_stripe(self) -> "Server":
-        if self.stripe and not self.web:
-            raise ValueError('stripe needs the web listener, which takes its webhooks. Add web = { listen = "…" }')
-        return self
-
-    def _locate(self, name: str) -> Path:
+    def locate(self, name: str) -> Path:
         """Beside the settings file. If that is a link, and only its target has such a file beside it, then there."""
         paths = [folder / os.path.expanduser(name) for folder in self._folders]  # noqa: PTH111, as Path's may raise.
         return next(filter(os.path.exists, paths), paths[0])
@@ -184,7 +178,7 @@ class Server(Table):
             return PostgresUrl(text)
         if "://" in text or text in {"", ":memory:"} or "password=" in text:
             raise SettingsError("server.store: must be a file's path, or a URL that starts with postgresql://")
-        return self._locate(text)
+        return self.locate(text)
 
     def read_text(self, key: str, source: str) -> str:
         """A value that is written out in the settings, or named as "env:NAME" or "file:PATH"."""
@@ -204,7 +198,7 @@ class Server(Table):
             return os.fsencode(value)
         if "-----" in source or "\n" in source:
             raise SettingsError(f'server.{key}: give a file\'s path or "env:NAME", not the PEM text itself')
-        path = self._locate(source.removeprefix("file:"))
+        path = self.locate(source.removeprefix("file:"))
         try:
             return read_at_most(path, MAX_SECRET_BYTES)
         except OSError as error:
