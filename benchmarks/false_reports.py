@@ -34,9 +34,9 @@ def volume(policy):
 
 def informed(policy):
     """Each arm's effect on the pooled policy's mean log margin, by its own belief: more than a real liar knows."""
-    posterior, design = policy._state.posterior, policy._state.observations.design
+    posterior = policy._state.posterior
     surface, model = posterior.mode, posterior.mode.model
-    _, jacobian = policy._likelihood.predict(surface, design.take(slice(-len(policy.offer().prices), None)))
+    _, jacobian = policy._likelihood.predict(surface, policy._state.arms)
     return jacobian[:, 0] @ posterior.covariance[:, model.margin] @ (surface.shares @ model.terms.values)
 
 

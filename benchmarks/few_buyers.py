@@ -14,9 +14,8 @@ from veilprice_aggregator.simulation.population import Population
 from veilprice_aggregator.simulation.runner import generator
 
 VISITORS, CONVERSION = 100_000, 0.03
-MOST_HARM = 1.5
 STARTS = {"the range's middle": None, "0.7 × best flat": 0.7, "best flat": 1.0, "1.4 × best flat": 1.4}
-PARTS = ("targets", "million", "harm")
+PARTS = ("starts", "million", "harm")
 THOMPSON_PRICES, THOMPSON_BATCH = 8, 500
 
 
@@ -63,53 +62,50 @@ def thompson_regrets(swing, sale_delay, visitors, runs, seed):
 
 def regret_table(options):
     cases = []
-    if "targets" in options.parts:
-        targets = zip(STARTS.items(), (6.5, 8.0, 6.0, 6.5), strict=True)
-        cases += [(name, VISITORS, {"start_multiple": start}, target) for (name, start), target in targets]
-        cases += [("the middle, with swings and late sales", VISITORS, {"swing": 0.2, "sale_delay": 2000}, 7.0)]
+    if "starts" in options.parts:
+        cases += [(name, VISITORS, {"start_multiple": start}) for name, start in STARTS.items()]
+        cases += [("the middle, with swings and late sales", VISITORS, {"swing": 0.2, "sale_delay": 2000})]
     if "million" in options.parts:
-        cases += [("best flat, a million visitors", 10 * VISITORS, {"start_multiple": 1.0}, 3.7)]
-    columns = "start", "staying there", "best flat", "Thompson", "pooled, known sales", "target", "runs", *SHAPES
+        cases += [("best flat, a million visitors", 10 * VISITORS, {"start_multiple": 1.0})]
+    columns = "start", "staying there", "best flat", "Thompson", "pooled, known sales", *SHAPES
     heading(f"Regret, %, where {CONVERSION:.0%} buy: the geometric mean, then pooled's on each market", *columns)
-    for name, visitors, given, target in cases:
+    for name, visitors, given in cases:
         conditions, runs = Conditions(conversion=CONVERSION, **given), options.runs
         runs = runs if visitors == VISITORS else options.few_runs
         results = pooled("known", conditions, visitors, runs, options.seed, options.workers)
         flat = [[r.starting_price_regret_percent for r in results], [r.best_flat_regret_percent for r in results]]
         flat += [np.mean(thompson_regrets(conditions.swing, conditions.sale_delay, visitors, runs, options.seed), 1)]
         each = [f"{result.regret_percent:.1f}" for result in results]
-        row(name, *(f"{geometric_mean(f):.1f}" for f in flat), geometric_mean_and_error(results), target, runs, *each)
-    row("best flat on each market", *[""] * 6, *(f"{result.best_flat_regret_percent:.1f}" for result in results))
+        row(name, *(f"{geometric_mean(f):.1f}" for f in flat), geometric_mean_and_error(results), *each)
+    row("best flat on each market", *[""] * 4, *(f"{result.best_flat_regret_percent:.1f}" for result in results))
 
 
 def harm(sales, conditions, runs, options):
-    """An entry of the table of losses. One that so few runs cannot tell from the target gets the full number."""
+    """An entry of the table of losses."""
     results = pooled(sales, conditions, VISITORS, runs, options.seed, options.workers)
     worst = max(results, key=lambda result: result.regret_percent - result.starting_price_regret_percent)
     losses = worst.regrets - worst.starting_price_regret_percent
-    if runs < options.runs and abs(losses.mean() - MOST_HARM) < 2 * losses.std() / runs**0.5:
-        return harm(sales, conditions, options.runs, options)
     mean = geometric_mean(result.regret_percent for result in results)
     return f"{mean_and_error(losses, '+')} {worst.campaign.name} ({mean:.1f})"
 
 
 def harm_table(options):
-    title = f"The worst market's regret less the start's (target: at most {MOST_HARM})"
+    title = "The worst market's regret less the start's"
     heading(f"{title}; in brackets, the geometric mean regret", "sales", "conversion", *STARTS)
     for sales in ("known", "hidden"):
         for conversion in (0.01, CONVERSION, 0.1):
-            measured = (sales, conversion) == ("known", CONVERSION) and "targets" in options.parts
+            measured = (sales, conversion) == ("known", CONVERSION) and "starts" in options.parts
             runs = options.runs if measured else options.few_runs
             cases = (Conditions(conversion=conversion, start_multiple=start) for start in STARTS.values())
             row(sales, f"{conversion:.0%}", *(harm(sales, conditions, runs, options) for conditions in cases))
 
 
 def main():
-    arguments = parser(__doc__, runs=50)
-    arguments.add_argument("--few-runs", type=int, default=12, help="for a million visitors, and for the losses")
+    arguments = parser(__doc__, runs=20)
+    arguments.add_argument("--few-runs", type=int, default=6, help="for a million visitors, and for the losses")
     arguments.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS, help="the figures to make")
     options = arguments.parse_args()
-    if {"targets", "million"} & set(options.parts):
+    if {"starts", "million"} & set(options.parts):
         regret_table(options)
     if "harm" in options.parts:
         harm_table(options)

@@ -1,63 +1,52 @@
-"""How often the pooled policy's 90% intervals hold the truth, on simulated customers."""
+"""How often the pooled policy's 90% intervals hold the truth, on generated markets that played no part in tuning."""
 
 import numpy as np
 
-from benchmarks.more_markets import MORE_MARKETS
-from benchmarks.policies import CUSTOMERS, heading, parser, row
-from benchmarks.pooled_runs import Trial, population_of, repeat
-from veilprice_aggregator.policies import make_policy
-from veilprice_aggregator.simulation.markets import MARKETS
-
-STOPS = (2_500, CUSTOMERS)
-CHOSEN = MARKETS | {name: MORE_MARKETS[name] for name in ("segments", "categories", "settled", "contrary", "two-peaks")}
+from benchmarks.policies import heading, mean_and_error, parser, row
+from veilprice.protocol.sales import Sales
+from veilprice_aggregator.simulation.generated import generated
+from veilprice_aggregator.simulation.parallel import run_all
+from veilprice_aggregator.simulation.population import Population
+from veilprice_aggregator.simulation.runner import generator, serve
+from veilprice_aggregator.simulation.sellers import LocalSeller
 
 
 def best_by_cell(campaign, population, cells):
-    """The one price that earns the most from each cell's customers."""
-    tried = np.linspace(float(campaign.price.min), float(campaign.price.max), 226)
-    earned = [np.bincount(cells, population.earnings(np.full(len(cells), p), population.customers)) for p in tried]
-    return tried[np.argmax(earned, axis=0)]
+    """The one allowed price that earns the most from each cell's customers."""
+    tried = np.unique(campaign.price.at(np.rint(np.linspace(0, campaign.price.count - 1, 150))))
+    return tried[np.argmax([np.bincount(cells, population.everyone_earns(price)) for price in tried], axis=0)]
 
 
-def coverage(market, epsilon, options):
-    """At each stop, the shares of: customers whose cell's best price is covered, runs whose gain is covered, runs
-    that claim a gain and have none, and runs that say that there is too little signal."""
-    campaign = market.campaign("pooled", epsilon)
-    population = population_of(campaign, market, options)
-    cells = make_policy(campaign).grid.cells_of(population.customers)
+def outcome(draw, number, sales, seed):
+    """Percentages after one run: the regret at the start and under the policy, the customers whose cell's best price
+    is covered, and whether the gain is covered, and whether one is claimed that is not there."""
+    drawn, rng = generated(draw, number, sales), generator(seed, 1, number)
+    campaign, conditions = drawn.market.campaign(), drawn.conditions
+    population = Population(campaign, drawn.market, generator(seed, 0, number), conditions.conversion, size=10_000)
+    seller = LocalSeller(campaign, campaign.expected_customers, conditions, rng)
+    run = serve(seller, campaign, campaign.expected_customers, population, conditions, rng)
+    estimates, cells = seller.policy.estimates(), population.cells(seller.grid)
     best = best_by_cell(campaign, population, cells)[cells]
-
-    def look(estimates):
-        earned = population.earnings(estimates.prices[cells], population.customers).mean()
-        gain, (low, _, high) = 100 * (earned / population.starting_earnings.mean() - 1), estimates.gain_percent
-        covered = (estimates.low[cells] <= best) & (best <= estimates.high[cells])
-        return covered.mean(), low <= gain <= high, gain <= 0 < low, estimates.too_little_signal
-
-    def run(rng):
-        trial, looks = Trial(campaign, rng), []
-        for customers in np.diff([0, *STOPS]).tolist():
-            trial.serve(population, customers)
-            looks.append(look(trial.policy.estimates()))
-        return looks
-
-    return repeat(run, CUSTOMERS, options).mean(0)
+    gain = 100 * (population.everyone_earns(estimates.prices[cells]).mean() / population.starting_earnings.mean() - 1)
+    low, _, high = estimates.gain_percent
+    covered = (estimates.low[cells] <= best) & (best <= estimates.high[cells])
+    regrets = 1 - np.array([run.starting[-1], run.earned[-1]]) / run.best[-1]
+    return 100 * np.array([*regrets, covered.mean(), low - 1e-9 <= gain <= high + 1e-9, gain <= 0 < low])
 
 
 def main():
-    arguments = parser(__doc__, runs=50)
-    arguments.add_argument("--epsilon", type=float, default=1.0)
+    arguments = parser(__doc__, runs=100)
+    arguments.add_argument("--draw", choices=("published", "tuning"), default="published")
     options = arguments.parse_args()
-    title = f"Percentages at ε = {options.epsilon:g}, after {' / '.join(f'{stop:,}' for stop in STOPS)} reports"
-    heading(title, "market", "price covered", "gain covered", "false claim of gain", "too little signal")
+    columns = "sales", "regret at the start", "regret", "best price covered", "gain covered", "false claim of gain"
+    heading(f"Percentages over {options.runs} markets, each run once", *columns)
+    for sales in (Sales.KNOWN, Sales.HIDDEN):
 
-    def show(name, shares):
-        row(name, *(" / ".join(f"{100 * share:.0f}" for share in column) for column in shares.T))
+        def task(number, _, sales=sales):
+            return outcome(options.draw, number, sales, options.seed)
 
-    found = []
-    for name, market in CHOSEN.items():
-        found.append(coverage(market, options.epsilon, options))
-        show(name, found[-1])
-    show("mean", np.mean(found, axis=0))
+        found = run_all(task, [100_000] * options.runs, workers=options.workers, progress=False)
+        row(sales.value, *map(mean_and_error, np.transpose(found)))
 
 
 if __name__ == "__main__":

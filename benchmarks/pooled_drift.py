@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from benchmarks.policies import CUSTOMERS, heading, mean_and_error, parser, row
-from benchmarks.pooled_runs import Trial, population_of, repeat
+from benchmarks.pooled_runs import in_stretches, population_of, repeat
 from veilprice_aggregator.simulation.markets import MARKETS
 
 SHIFTS = {"none": 1.0, "+40%": 1.4, "−30%": 0.7}
@@ -15,17 +15,13 @@ def shifted(market, factor):
 
 
 def regrets(campaign, before, after, options):
-    """Each run's regret over its first half, third quarter and last quarter."""
-
-    def run(rng):
-        trial = Trial(campaign, rng)
-        return [trial.serve(each, CUSTOMERS // part) for each, part in ((before, 2), (after, 4), (after, 4))]
-
-    return repeat(run, CUSTOMERS, options)
+    """Each run's regret over its third quarter, its last quarter and the whole."""
+    stretches = [(before, CUSTOMERS // 2), (after, CUSTOMERS // 4), (after, CUSTOMERS // 4)]
+    return repeat(lambda rng: in_stretches(campaign, stretches, rng)[1][1:], CUSTOMERS, options)
 
 
 def main():
-    options = parser(__doc__, runs=40).parse_args()
+    options = parser(__doc__, runs=12).parse_args()
     columns = "market", "shift", "follow_shifts", "third quarter", "last quarter", "whole run"
     heading("Regret at ε = 1, % ± standard error", *columns)
     for name in ("logit", "skewed"):
@@ -35,8 +31,7 @@ def main():
             after = population_of(market.campaign(), shifted(market, factor), options)
             for follow in (True, False):
                 found = regrets(market.campaign(pooled={"follow_shifts": follow}), before, after, options)
-                figures = found[:, 1], found[:, 2], found @ [0.5, 0.25, 0.25]
-                row(name, shift, str(follow).lower(), *map(mean_and_error, figures))
+                row(name, shift, str(follow).lower(), *map(mean_and_error, found.T))
 
 
 if __name__ == "__main__":

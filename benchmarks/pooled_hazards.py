@@ -1,12 +1,14 @@
 """Pooled among robots, by day and night, between two peaks and on a ladder. The customers are simulated."""
 
 from dataclasses import dataclass, field, replace
+from functools import partial
+from types import SimpleNamespace
 
 import numpy as np
 
 from benchmarks.more_markets import MORE_MARKETS
 from benchmarks.policies import CUSTOMERS, heading, mean_and_error, parser, row
-from benchmarks.pooled_runs import Trial, population_of, repeat
+from benchmarks.pooled_runs import Trial, in_stretches, population_of, repeat
 from veilprice_aggregator.simulation import simulate
 from veilprice_aggregator.simulation.markets import MARKETS, BuiltInMarket
 
@@ -15,11 +17,11 @@ ROBOT_SHARE, ROBOT = 0.3, 0.3
 BLOCK = 2000
 
 
-def with_robots(market):
+def with_robots(market, share=ROBOT_SHARE):
     """They never buy, and so earn nothing at any price: regret is that among people."""
 
     def draw(rng, count):
-        return np.where(rng.random((count, 1)) < ROBOT_SHARE, ROBOT, market.draw(rng, count))
+        return np.where(rng.random((count, 1)) < share, ROBOT, market.draw(rng, count))
 
     return replace(market, draw=draw, curve=lambda p, x: market.curve(p, x) * (x != ROBOT).any(1))
 
@@ -50,6 +52,26 @@ def by_day_and_night(market, options):
     return repeat(run, CUSTOMERS, options)
 
 
+def crawler(options):
+    """Half of the third week's visits are from one cell, and never buy. People's visits stay the same."""
+    heading("Regret, %, over eight weeks on skewed", "sales", "start", "no crawler", "a crawler", "runs that warn")
+    for sales, week, scale in (("known", 12_500, 0.04), ("hidden", CUSTOMERS // 8, 1)):
+        skewed = MARKETS["skewed"]
+        market = replace(skewed, curve=lambda p, x, scale=scale, curve=skewed.curve: scale * curve(p, x))
+        campaign = market.campaign(customers=8 * week, sales=sales, price={"min": 10, "max": 60, "start": 27.5})
+        people, crawled = (population_of(campaign, each, options) for each in (market, with_robots(market, 0.5)))
+
+        def run(rng, third, campaign=campaign, people=people, week=week):
+            policy, regrets = in_stretches(campaign, [(people, 2 * week), third, (people, 5 * week)], rng)
+            return regrets[-1], bool(policy.estimates().robot_cells)
+
+        thirds = (people, week), (crawled, 2 * week)
+        without, with_ = (repeat(partial(run, third=third), 8 * week, options).T for third in thirds)
+        start = 100 * (1 - people.starting_earnings.mean() / people.best_earnings.mean())
+        warned = f"{without[1].sum():.0f} and {with_[1].sum():.0f} of {options.runs}"
+        row(sales, f"{start:.1f}", mean_and_error(without[0]), mean_and_error(with_[0]), warned)
+
+
 def ladders(run):
     levels = [14, 19, 25, 32, 40]
     heading(f"Regret, %, on the levels {levels}", "market", "sales", "any price", "five levels", "what rounding costs")
@@ -74,7 +96,7 @@ def _kept(market, levels):
 
 
 def main():
-    options = parser(__doc__, runs=20).parse_args()
+    options = parser(__doc__, runs=10).parse_args()
 
     def run(market, customers=CUSTOMERS, conversion=None, **settings):
         campaign = market.campaign("pooled", 1.0, customers, **settings)
@@ -91,6 +113,7 @@ def main():
     for sales in ("hidden", "known"):
         show(f"two-peaks, {sales} sales", run(peaks, sales=sales))
     show("two-peaks, known sales, 3% of 100,000 buy", run(peaks, 100_000, 0.03, sales="known"))
+    crawler(SimpleNamespace(**vars(options) | {"runs": 3 * options.runs}))
     ladders(run)
 
 

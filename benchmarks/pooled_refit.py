@@ -11,11 +11,11 @@ from benchmarks.policies import heading, row
 from benchmarks.pooled_runs import Trial
 from veilprice_aggregator.policies import make_policy
 from veilprice_aggregator.policies.base import Tally
-from veilprice_aggregator.policies.pooled.policy import KEPT_ROUNDS
+from veilprice_aggregator.policies.pooled.estimator.likelihood import HiddenSales
 from veilprice_aggregator.simulation.markets import MARKETS
 from veilprice_aggregator.simulation.population import Population
 
-TIMED_ROUNDS = 9
+KEPT_ROUNDS, TIMED_ROUNDS = HiddenSales.kept_rounds, 9
 CASES = {
     "2 features": (MARKETS["logit"], {}),
     "16 features": (MORE_MARKETS["sixteen"], {}),

@@ -1,12 +1,16 @@
-"""Runs that `simulate` does not offer: a market that changes, false reports, and a look at the policy's estimates."""
+"""Runs that `simulate` does not offer: a market that changes, and false reports."""
 
 import numpy as np
 
 from veilprice_aggregator.policies import make_policy
 from veilprice_aggregator.policies.base import Tally
+from veilprice_aggregator.policies.summaries import summarise
+from veilprice_aggregator.simulation.conditions import Conditions
 from veilprice_aggregator.simulation.parallel import run_all
 from veilprice_aggregator.simulation.population import SIZE, Population
 from veilprice_aggregator.simulation.reports import fast_reports
+from veilprice_aggregator.simulation.runner import serve
+from veilprice_aggregator.simulation.sellers import LocalSeller
 
 BLOCK = 100
 """The fewest customers between two updates, as a daemon takes reports in batches."""
@@ -27,6 +31,14 @@ def repeat(run, customers, options):
     return np.array(run_all(task, [customers] * options.runs, workers=options.workers, progress=None))
 
 
+def in_stretches(campaign, stretches, rng):
+    """One seller meets each (population, customers) in turn. Returns the policy, and the regret in each and in all."""
+    seller = LocalSeller(campaign, sum(customers for _, customers in stretches), Conditions(), rng)
+    runs = [serve(seller, campaign, customers, population, Conditions(), rng) for population, customers in stretches]
+    earned, best = np.array([(run.earned[-1], run.best[-1]) for run in runs]).T
+    return seller.policy, 100 * (1 - np.append(earned, earned.sum()) / np.append(best, best.sum()))
+
+
 class Trial:
     """One policy, served a stretch of customers at a time."""
 
@@ -45,7 +57,7 @@ class Trial:
             values = fast_reports(rng, self.campaign, offer, arms, cells, population.quantities(rng, prices, visitors))
             if tamper:
                 tamper(policy, arms, values)
-            rows = policy.summarise(values)
+            rows = summarise(self.campaign, values)
             for arm in np.unique(arms).tolist():
                 policy.observe(Tally(offer.round, arm, int((arms == arm).sum()), rows[arms == arm].sum(0)))
             if not policy.wanted():

@@ -4,6 +4,7 @@ import numpy as np
 
 from veilprice_aggregator.policies import make_policy
 from veilprice_aggregator.policies.base import Tally
+from veilprice_aggregator.policies.summaries import summarise
 from veilprice_aggregator.simulation.reports import fast_reports
 
 
@@ -22,7 +23,7 @@ class Shop:
         customers = self.market.customers(rng, count)
         arms, cells = rng.integers(len(offer.prices), size=count), self.policy.grid.cells_of(customers)
         quantities = self.market.demand(rng, offer.prices[arms, cells], customers)
-        rows = self.policy.summarise(fast_reports(rng, self.campaign, offer, arms, cells, quantities))
+        rows = summarise(self.campaign, fast_reports(rng, self.campaign, offer, arms, cells, quantities))
         self.served += count
         sold = quantities * (self.campaign.sales == "known")
         parts = {arm: arms == arm for arm in np.unique(arms).tolist()}

@@ -62,7 +62,7 @@ def test_robots_in_one_cell_leave_people_better_off_than_at_the_start():
 def test_good_and_bad_hours_are_not_taken_for_an_effect_of_price():
     market = MARKETS["bump"]
     shops = [Shop(day_and_night(market), 4.0, seed=seed).run(62_500) for seed in range(4)]
-    assert all(shop.policy._state.posterior.dispersion.swing > 0.05**2 for shop in shops)
+    assert all(shop.policy._state.posterior.swing > 0.05**2 for shop in shops)
     assert mean(shop.regret() for shop in shops) < 6  # The best flat price has 11.
 
 
@@ -74,3 +74,13 @@ def test_on_a_coarse_ladder_it_tries_the_next_levels_and_no_other_price(sales):
     assert set(np.concatenate([offer.prices.ravel() for offer in offers])) <= set(levels)
     assert len(np.unique(offers[0].prices)) > 1
     assert np.median(offers[-1].best_prices) == 17
+
+
+@pytest.mark.parametrize("sales", ["hidden", "known"])
+def test_a_crawler_that_stays_for_a_while_is_named_and_leaves_prices_sound(sales):
+    people = MARKETS["skewed"]
+    shop = Shop(people, 4.0, 100_000, sales=sales).run(25_000)
+    shop.market = with_robots(people, 0.5)
+    shop.run(50_000).market = people
+    assert shop.policy.estimates().robot_cells
+    assert shop.run(70_000).regret() < Shop(people).regret() / 2

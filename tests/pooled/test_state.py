@@ -9,8 +9,8 @@ from tests.pooled.support import Shop, deliver, same_offer
 from veilprice_aggregator.errors import StoreError
 from veilprice_aggregator.policies import FitError, make_policy
 from veilprice_aggregator.policies.base import Tally
-from veilprice_aggregator.policies.pooled import policy as pooled
-from veilprice_aggregator.policies.pooled.model import LINK, Surface
+from veilprice_aggregator.policies.pooled.estimator.likelihood import HiddenSales
+from veilprice_aggregator.policies.pooled.estimator.model import LATE, LINK, Surface
 from veilprice_aggregator.policies.pooled.state import STATE_VERSION
 from veilprice_aggregator.policies.state import pack, unpack
 from veilprice_aggregator.simulation.markets import MARKETS
@@ -28,7 +28,7 @@ def same_state(one, other):
 def test_a_policy_restarted_at_every_turn_matches_one_that_never_was(name, options):
     shop = Shop(MARKETS[name], 4.0, 5_000, pooled=options)
     restarted = make_policy(shop.campaign)
-    while shop.policy.offer().round < pooled.KEPT_ROUNDS + 5:
+    while shop.policy.offer().round < HiddenSales.kept_rounds + 5:
         tallies = shop.tallies(150)
         restarted = make_policy(shop.campaign, restarted.dump())
         assert deliver(restarted, tallies) == deliver(shop.policy, tallies)
@@ -41,7 +41,10 @@ def test_a_stored_sample_of_each_format_means_the_same_and_goes_on(version):
     shop = sample_shop()
     shop.policy = make_policy(shop.campaign, (FOLDER / f"{version}.npz").read_bytes())
     for name, value in json.loads((FOLDER / f"{version}.json").read_text()).items():
-        np.testing.assert_allclose(shown(shop.policy)[name], value, rtol=1e-6, err_msg=name)
+        if name in ("low", "high", "gain") and version < STATE_VERSION:  # Those had another rule for their width.
+            assert shown(shop.policy)[name] == pytest.approx(value, rel=0.25)
+        else:
+            np.testing.assert_allclose(shown(shop.policy)[name], value, rtol=1e-6, err_msg=name)
     before = shop.policy.offer().best_prices
     assert shop.step()
     np.testing.assert_allclose(shop.policy.offer().best_prices, before, rtol=0.2)
@@ -58,10 +61,10 @@ def test_an_upgrade_keeps_what_the_folded_rounds_said_of_each_demand():
         return step @ (state["score"] - state["information"] @ (state["theta"] + step / 2))
 
     for step in np.random.default_rng(0).normal(0, 0.1, (5, model.size)):
-        step[LINK] = 0
+        step[[LATE, LINK]] = 0
         same = step.copy()
         same[model.level_patterns] += old["theta"][LINK] * step[model.margin_patterns]
-        assert change(new, same) == pytest.approx(change(old, step))
+        assert change(new, same) == pytest.approx(change(old, np.insert(step, [LATE, LATE], 0)))
 
 
 def test_a_state_that_cannot_be_used_is_refused_with_the_cause():
@@ -79,15 +82,16 @@ def test_a_state_that_cannot_be_used_is_refused_with_the_cause():
 @pytest.mark.slow
 def test_the_state_stops_growing():
     shop, sizes = Shop(LOGIT, 4.0, 1_000), []
-    for _ in range(4 * pooled.KEPT_ROUNDS):
+    for _ in range(4 * HiddenSales.kept_rounds):
         shop.step()
         sizes.append(len(shop.policy.dump()))
-    assert max(sizes) <= max(sizes[: 2 * pooled.KEPT_ROUNDS]) < 200_000
+    assert len(np.unique(shop.policy._state.observations.rounds)) == HiddenSales.kept_rounds
+    assert max(sizes) < 200_000
 
 
 @pytest.mark.slow
 def test_folding_old_rounds_keeps_what_they_taught(monkeypatch):
-    monkeypatch.setattr(pooled, "KEPT_ROUNDS", 3)
+    monkeypatch.setattr(HiddenSales, "kept_rounds", 3)
     assert Shop(LOGIT, 8.0, 200_000).run(200_000).regret() < 4
 
 

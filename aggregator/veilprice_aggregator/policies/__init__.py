@@ -3,20 +3,27 @@
 from veilprice_aggregator.errors import SettingsError
 from veilprice_aggregator.policies.base import FitError, Policy
 from veilprice_aggregator.policies.lppq import Lppq
-from veilprice_aggregator.policies.lppq_practical import PracticalLppq
+from veilprice_aggregator.policies.lppq_practical import practical_lppq
 from veilprice_aggregator.policies.pooled import Pooled
 from veilprice_aggregator.policies.pooled.limits import cannot_experiment
 from veilprice_aggregator.settings import Campaign
 
 __all__ = ["FitError", "cannot_experiment", "carry_over", "make_policy"]
 
-_CHANGES_THAT_POOLED_SURVIVES = {"control_percent", "price.min", "price.max", "price.step", "price.levels"}
+_CHANGES_THAT_POOLED_SURVIVES = {
+    "control_percent",
+    "price.min",
+    "price.max",
+    "price.step",
+    "price.levels",
+    "price.percent",
+}
 
 
 def make_policy(campaign: Campaign, state: bytes | None = None) -> Policy:
     """The campaign's policy: new, or as it was when `dump` returned `state`."""
     if campaign.policy == "lppq":
-        return (PracticalLppq if campaign.lppq.preset == "practical" else Lppq)(campaign, state)
+        return (practical_lppq if campaign.lppq.preset == "practical" else Lppq)(campaign, state)
     if campaign.policy == "pooled":
         return Pooled(campaign, state)
     raise SettingsError(
@@ -35,4 +42,8 @@ def carry_over(before: Campaign, state: bytes, after: Campaign) -> bytes | None:
     changed = {key for key in new if old[key] != new[key]}
     if after.policy != "pooled":
         return None if changed else state
-    return Pooled(after, state, new_phase=True).dump() if changed <= _CHANGES_THAT_POOLED_SURVIVES else None
+    if not changed <= _CHANGES_THAT_POOLED_SURVIVES:
+        return None
+    policy = Pooled(after, Pooled(before, state).dump())  # An older format is upgraded under its own settings.
+    policy.begin_phase()
+    return policy.dump()

@@ -6,12 +6,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from veilprice_aggregator.policies.base import Floats
-from veilprice_aggregator.policies.pooled.model import Model, Surface
+from veilprice_aggregator.policies.pooled.estimator.model import Model, Surface
 from veilprice_aggregator.settings import Campaign
 
 RUNGS = 100
-WINDOW = 0.6
-"""In log margin."""
 
 
 class Limits:
@@ -20,6 +18,7 @@ class Limits:
     def __init__(self, campaign: Campaign, model: Model) -> None:
         self._price = price = campaign.price
         self._options, self._model = campaign.pooled, model
+        self.price_epsilon = campaign.price_epsilon
         self.highest = float(price.down(float(price.max)))
         self.lowest = float(price.up(model.unit_cost + model.least_margin))
         self.rungs = np.unique(
@@ -30,24 +29,18 @@ class Limits:
         self.start = start if start >= self.lowest else float(price.snap((self.lowest + self.highest) / 2))
         """The starting price; or, if that earns nothing, the middle of the prices that do."""
 
-    @property
-    def reach(self) -> float:
-        """The furthest that the seller lets an experiment go, as a share of the price."""
-        experiment, gap = _ratio(self._options.max_experiment_percent), _ratio(self._options.max_gap_percent)
-        return min(experiment or math.inf, math.sqrt(gap or math.inf)) - 1
-
     def prices(self, log_margins: Floats) -> Floats:
         """The nearest allowed prices."""
         target = self._model.unit_cost + np.exp(np.minimum(log_margins, math.log(2 * float(self._price.max))))
         return np.maximum(self._price.snap(target), self.lowest)
 
-    def best(self, log_margins: Floats, previous: Floats, surface: Surface) -> Floats:
-        """The next best guesses."""
-        prices, gap = self.prices(log_margins), _ratio(self._options.max_gap_percent)
+    def best(self, prices: Floats, previous: Floats, surface: Surface) -> Floats:
+        """The nearest that the limits let the next best guesses come to `prices`."""
+        gap = _ratio(self._options.max_gap_percent)
         if gap and prices.max() > prices.min() * gap:
             floors = np.geomspace(prices.min(), prices.max() / gap, 17)[:, None]
             choices = self._price.snap(np.clip(prices, floors, floors * gap))
-            prices = choices[surface.earnings(self._model.log_margins(choices)).argmax()]
+            prices = choices[surface.earnings(self._model.log_margins(choices)).sum(1).argmax()]
         low = np.full_like(prices, self.lowest)
         if self._options.max_move_percent is not None:
             low, high = self._around(previous, self._options.max_move_percent)
@@ -86,13 +79,14 @@ class Limits:
             prices = np.maximum(prices, self._price.up(prices.max() / gap))
         return prices
 
-    def near(self, prices: NDArray[np.float32], centre: Floats, surface: Surface) -> NDArray[np.bool_]:
+    def near(self, prices: Floats, centre: Floats, surface: Surface) -> NDArray[np.bool_]:
         """Which price lists are close enough to `centre` for one peak to describe them. The next levels always are."""
         below, middle, above = surface.average(
             self._model.log_margins(np.insert(self.neighbours(centre), 1, centre, 0))
         )
-        places = surface.average(self._model.log_margins(prices.astype(np.float64)))
-        low, high = min(middle - WINDOW, below - 0.1), max(middle + WINDOW, above + 0.1)
+        places = surface.average(self._model.log_margins(prices))
+        window = self._model.tuning.window
+        low, high = min(middle - window, below - 0.1), max(middle + window, above + 0.1)
         near: NDArray[np.bool_] = (low < places) & (places < high)
         return near
 
@@ -102,7 +96,7 @@ class Limits:
 
 
 def cannot_experiment(campaign: Campaign) -> str | None:
-    """Why pooled can never leave the starting price, and what to change; None if the seller's limits allow a step."""
+    """Why pooled cannot try a price beside the start, and what to change; None if the limits allow a step."""
     price, start = campaign.price, campaign.price.starting_price
     others = [p for p in price.at(np.rint(price.position(start)) + np.array([-1, 1])).tolist() if p != start]
     if campaign.policy != "pooled" or not others or not start:
@@ -119,7 +113,7 @@ def cannot_experiment(campaign: Campaign) -> str | None:
         return None
     return (
         f"its limits allow no step from the starting price to the nearest other price, which is {step:.0%} away, so "
-        f"prices will never move. Raise {' and '.join(remedies)}, or allow prices that are closer together"
+        f"it cannot find a better price. Raise {' and '.join(remedies)}, or allow prices closer together"
     )
 
 

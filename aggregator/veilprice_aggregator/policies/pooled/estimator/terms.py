@@ -16,9 +16,7 @@ MAX_TERMS = 80
 MAX_DEGREE = 7
 MAX_PAIR_DEGREE = 4
 DECAY = 0.5
-"""How much smaller each further degree of a polynomial is expected to be."""
-PAIR = 0.5
-"""The same, for a pattern in two features against a trend in one."""
+"""How much smaller each further degree of a polynomial is expected to be, and a product of two than a trend."""
 
 
 def first_grid(campaign: Campaign) -> Grid:
@@ -62,7 +60,7 @@ def _terms(bins: tuple[int, ...], categories: tuple[bool, ...]) -> Terms:
         for k, degree in enumerate(degrees[i])
     ]
     pairs = [
-        (crowding**2 * unit[i] * unit[j] * PAIR * DECAY ** (a + b - 2), len(cut) + 1, True, {i: k, j: m})
+        (crowding**2 * unit[i] * unit[j] * DECAY ** (a + b - 1), len(cut) + 1, True, {i: k, j: m})
         for i, j in combinations(cut, 2)
         for (k, a), (m, b) in product(enumerate(degrees[i]), enumerate(degrees[j]))
         if a + b <= (MAX_PAIR_DEGREE if len(cut) == 2 else 2)

@@ -14,21 +14,20 @@ from numpy.typing import NDArray
 
 from veilprice.protocol.sales import Sales
 from veilprice_aggregator.policies.base import Floats
-from veilprice_aggregator.policies.pooled.design import fill
-from veilprice_aggregator.policies.pooled.terms import Terms
+from veilprice_aggregator.policies.pooled.arms import fill
+from veilprice_aggregator.policies.pooled.estimator.terms import Terms
+from veilprice_aggregator.policies.pooled.tuning import Tuning
 from veilprice_aggregator.settings import Campaign
 
-SHARPNESS, LINK, SCATTER = -3, -2, -1
-"""Where log g, the prior's link and the log of the quantities' scatter stand among the parameters."""
-IDLE_CELLS = 3
-"""How many cells may hold a crowd of visits that never buy, such as robots."""
+LATE, SHARPNESS, LINK, SCATTER = -4, -3, -2, -1
+"""Where δ, log g, λ and the log of the quantities' scatter stand in θ."""
 
 
 class Model:
-    """The layout of θ: the terms of a, of log m* and of the log shares; the idle shares; and the three above."""
+    """The layout of θ: the terms of a, of log m* and of the log shares, and then the four above."""
 
-    def __init__(self, terms: Terms, campaign: Campaign) -> None:
-        self.terms = terms
+    def __init__(self, terms: Terms, campaign: Campaign, tuning: Tuning) -> None:
+        self.terms, self.tuning = terms, tuning
         self.quantity = quantity = campaign.quantity
         self.banded = campaign.sales is Sales.HIDDEN and (quantity.min, quantity.max) != (0, 1)
         """Whether reports tell quantities. For a yes-or-no purchase, no band can do better than the whole range."""
@@ -36,8 +35,7 @@ class Model:
         self.level, self.margin, self.share = (slice(i * count, (i + 1) * count) for i in range(3))
         self.level_patterns, self.margin_patterns = slice(1, count), slice(count + 1, 2 * count)
         """The same terms without the constant."""
-        self.idle = slice(3 * count, 3 * count + IDLE_CELLS)
-        self.size = self.idle.stop + 3
+        self.size = 3 * count + 4
         self.unit_cost = float(campaign.price.unit_cost)
         self.least_margin = (float(campaign.price.max) - self.unit_cost) / 1000
         """The model works in log margins, so it stays clear of a margin of 0."""
@@ -57,36 +55,24 @@ class Response:
     by_sharpness: Floats
     by_scatter: Floats | None = None
 
-    def take(self, rows: NDArray[np.intp]) -> "Response":
-        return Response(**{name: table[rows] for name, table in vars(self).items() if table is not None})
-
 
 class Surface:
-    """The market as one value of θ has it."""
+    """The market as one value of θ has it. Exponents are bounded, so that no reports can make them overflow."""
 
-    def __init__(self, model: Model, theta: Floats, idle_cells: tuple[int, ...] = ()) -> None:
+    def __init__(self, model: Model, theta: Floats) -> None:
         self.model, self.theta = model, theta
-        self.idle_cells = idle_cells
-        """The cells that the first idle shares belong to. Any further shares are not in use."""
         self._values = values = model.terms.values
-        self.sharpness = float(np.exp(np.clip(theta[SHARPNESS], -2, 3)))
-        self.scatter = float(np.exp(np.clip(theta[SCATTER], -5, 2)))
+        self.sharpness = math.exp(min(max(theta[SHARPNESS], -2), 3))
+        self.scatter = math.exp(min(max(theta[SCATTER], -5), 2))
         self.log_best: Floats = values @ theta[model.margin]
-        # No demand is above the largest quantity. The cap is looser than that, so that honest fits never meet it.
-        ceiling = math.log(model.quantity.max) + 2
-        self._level = np.clip(values @ theta[model.level], -60, ceiling)
+        self._level = (values @ theta[model.level]).clip(-60, math.log(model.quantity.max) + 2)
         log_shares = values @ theta[model.share]
         shares = np.exp(log_shares - log_shares.max())
         shares /= shares.sum()
         self._centre = shares @ values
         self._centre[0] = 0
         # Customers with an invalid feature are in no cell, so the shares need not add up to 1.
-        self.shares: Floats = shares * np.exp(np.clip(theta[model.share.start], -5, 1))
-
-    @property
-    def usual_demand(self) -> float:
-        """Per customer, at the best margins."""
-        return float(self.shares @ np.exp(self._level))
+        self.shares: Floats = shares * math.exp(min(max(theta[model.share.start], -5), 1))
 
     def average(self, table: Floats) -> Floats:
         """Of each row, over the customers who are in a cell."""
@@ -102,19 +88,18 @@ class Surface:
         return Response(demand, demand, by_margin, demand * fall - by_margin * power / self.sharpness)
 
     def earnings(self, log_margins: Floats) -> Floats:
-        """Per customer, for each price list."""
-        earned: Floats = (self.demand(log_margins).value * np.exp(log_margins)) @ self.shares
+        """Per customer, from each cell under each price list."""
+        earned: Floats = self.demand(log_margins).value * np.exp(log_margins) * self.shares + 1e-300
         return earned
 
     def log_best_flat(self) -> float:
         """The one log margin that earns most from all cells: where the elasticity, averaged over sales, is 1."""
-        flat = float(np.average(self.log_best, weights=self.shares * np.exp(self._level + self.log_best) + 1e-300))
+        weights = self.shares * np.exp(self._level + self.log_best) + 1e-300
+        flat = float(weights @ self.log_best / weights.sum())
         for _ in range(4):
             demand = self.demand(np.array([flat]))
-            flat -= (
-                math.log((demand.by_margin @ self.shares + 1e-300) / (demand.value @ self.shares + 1e-300))
-                / self.sharpness
-            )
+            elasticity = (demand.by_margin @ self.shares + 1e-300) / (demand.value @ self.shares + 1e-300)
+            flat -= math.log(elasticity) / self.sharpness
         return flat
 
     def fill(self, demand: Response, bands: NDArray[np.float32]) -> Response:
@@ -128,11 +113,10 @@ class Surface:
 
     def mean(self, table: Floats) -> tuple[Floats, Floats]:
         """The mean of each row over customers, and its derivatives by θ."""
-        parts = table * self.shares
-        means = parts.sum(-1)
-        jacobian = np.zeros((len(means), self.model.size))
-        jacobian[:, self.model.share] = parts @ self._values - means[:, None] * self._centre
-        return means, jacobian
+        sums = (table * self.shares) @ self._values
+        jacobian = np.zeros((len(sums), self.model.size))
+        jacobian[:, self.model.share] = sums - sums[:, :1] * self._centre
+        return sums[:, 0], jacobian
 
     def total(self, response: Response, offset: Floats | float, factor: Floats) -> tuple[Floats, Floats]:
         """The mean of offset + factor × response over customers, for each arm, and its derivatives by θ."""
@@ -151,3 +135,23 @@ class Surface:
         model, values = self.model, self._values.T
         level, margin, share = (changes[:, part] @ values for part in (model.level, model.margin, model.share))
         return level, margin, share - (changes[:, model.share] @ self._centre)[:, None]
+
+
+@dataclass(frozen=True, eq=False)
+class Posterior:
+    """A normal approximation to the posterior of θ, and the estimates that it rests on."""
+
+    mode: Surface
+    covariance: Floats
+    prior_variances: Floats
+    swing: float
+    """τ²: the variance of a round's level of demand, whose mean is 1."""
+    crowds: tuple[tuple[int, int, int], ...] = ()
+    """For each crowd of visits that never buy: its cell, its first round and its last."""
+
+    def log_best_deviations(self) -> Floats:
+        """The standard deviation of each cell's log m*."""
+        model = self.mode.model
+        variances = ((model.terms.values @ self.covariance[model.margin, model.margin]) * model.terms.values).sum(1)
+        deviations: Floats = np.sqrt(np.maximum(variances, 1e-12))
+        return deviations

@@ -1,7 +1,7 @@
 """What an arm asks of its customers, and how a sheet's baselines and weights ask it."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, fields
+import math
+from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
@@ -15,43 +15,44 @@ FULL = 0.999
 
 
 @dataclass(frozen=True, eq=False)
-class Design:
+class Arms:
     """Tables with a row for each arm and a column for each cell.
 
     v runs in a straight line from `v_low` to `v_high` as the quantity crosses a band, and is flat outside. Both are -1
     or 1, so that v uses all of its range. Where they are equal, the arm counts customers whatever they buy.
     """
 
-    prices: NDArray[np.float32]
+    prices: Floats
     v_low: NDArray[np.int8]
     v_high: NDArray[np.int8]
     bands: NDArray[np.float32]
     """Each arm's lower ends and upper ends, as shares of the quantity range; neither if that is always the band."""
 
-    def tables(self) -> dict[str, NDArray[Any]]:
-        return {field.name: getattr(self, field.name) for field in fields(self)}
-
     def take(self, rows: slice | NDArray[Any]) -> Self:
-        return type(self)(*(table[rows] for table in self.tables().values()))
+        return type(self)(*(table[rows] for table in vars(self).values()))
 
-    @classmethod
-    def join(cls, parts: Sequence[Self]) -> Self:
-        return cls(*(np.concatenate([getattr(part, field.name) for part in parts]) for field in fields(cls)))
+    def join(self, other: Self) -> Self:
+        return type(self)(*(np.concatenate([table, vars(other)[name]]) for name, table in vars(self).items()))
 
-    def v_without_sale(self, quantity: QuantityRange, cells: list[int] | slice = slice(None)) -> Floats:
-        low, high = self.bands[..., cells].swapaxes(0, 1) if self.bands.size else (0.0, 1.0)
+    def v_without_sale(self, quantity: QuantityRange) -> Floats:
+        low, high = self.bands.swapaxes(0, 1) if self.bands.size else (0.0, 1.0)
         across = np.clip((quantity.min / (quantity.min - quantity.max) - low) / (high - low), 0, 1)
-        v: Floats = self.v_low[:, cells] + (self.v_high[:, cells] - self.v_low[:, cells]) * across
+        v: Floats = self.v_low + (self.v_high - self.v_low) * across
         return v
 
-    def baselines_and_weights(self, prices: Floats, quantity: QuantityRange) -> tuple[Floats, Floats]:
+    def baselines_and_weights(self, quantity: QuantityRange) -> tuple[Floats, Floats]:
         span = quantity.max - quantity.min
         low, high = self.bands.astype(np.float64).swapaxes(0, 1) if self.bands.size else (0.0, 1.0)
         counting = self.v_low == self.v_high
         # A counting cell's band lies below every quantity, so that v is always `v_high`.
         middle = quantity.min + span * np.where(counting, -1.0, (low + high) / 2)
         half = span * np.where(counting, 0.5, (high - low) / 2)
-        return prices * middle, self.v_high / (prices * half)
+        return self.prices * middle, self.v_high / (self.prices * half)
+
+
+def draw_chance(levels: Floats | int, price_epsilon: float | None) -> Floats | float:
+    """The chance that a customer draws one given level other than their own, in an arm with so many distinct ones."""
+    return 0.0 if price_epsilon is None else 1 / (math.exp(price_epsilon) + levels - 1)
 
 
 def fill(mean: Floats, scatter: float, bands: NDArray[np.float32]) -> tuple[Floats, Floats, Floats]:
