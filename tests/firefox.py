@@ -115,7 +115,9 @@ class Page:
         self._listeners[event].append(listener)
 
     def logged(self, entry):
-        for listener in self._listeners["console" if entry["type"] == "console" else "pageerror"]:
+        # Firefox logs a blocked request as a script's error, where Chromium puts it on the console.
+        blocked = entry["text"].startswith(("Cross-Origin Request Blocked", "Content-Security-Policy"))
+        for listener in self._listeners["console" if entry["type"] == "console" or blocked else "pageerror"]:
             listener(SimpleNamespace(text=entry["text"], message=entry["text"], type=entry["level"]))
 
     def add_init_script(self, script):
