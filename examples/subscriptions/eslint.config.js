@@ -1,0 +1,12 @@
+import js from "@eslint/js";
+import globals from "globals";
+
+export default [
+  { ignores: ["public/built"] },
+  js.configs.recommended,
+  { files: ["server/*.js"], languageOptions: { globals: globals.node } },
+  {
+    files: ["page/*.{js,jsx}"],
+    languageOptions: { globals: globals.browser, parserOptions: { ecmaFeatures: { jsx: true } } },
+  },
+];
