@@ -1,16 +1,18 @@
 import re
+import subprocess
+import sys
 
 import pytest
 
 from tests import samples
-from tests.daemons import run
 from veilprice_aggregator.demo.tap import overhear_a_sale
 
 
 @pytest.mark.slow
 def test_the_demo_shows_what_a_real_daemon_learned_from_simulated_customers():
-    result = run("demo", "--customers", 5000, "--epsilon", 10)
-    assert result.exit_code == 0, result.output
+    command = [sys.executable, "-m", "veilprice_aggregator", "demo", "--customers", "5000", "--epsilon", "10"]
+    result = subprocess.run(command, capture_output=True, encoding="utf-8")
+    assert result.returncode == 0, result.stderr
     assert "simulated customers" in result.stdout
     assert "ε = 10" in result.stdout
     assert re.search(r"campaign lppq, sheet \d+, arm \d, id [0-9a-f]{32}, values \[[-+]\d", result.stdout)

@@ -4,7 +4,7 @@ import logging
 import signal
 import socket
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from decimal import Decimal
 
 import click
@@ -15,19 +15,21 @@ from veilprice import Quote
 from veilprice.protocol.limits import MAX_EPSILON, MIN_EPSILON
 from veilprice.protocol.values import UNIT
 from veilprice.v1 import aggregator_pb2 as pb
-from veilprice_aggregator.demo.crowd import Earnings, Shoppers, learned_prices, send_crowd
+from veilprice_aggregator.demo.crowd import Earnings, learned_prices, send_crowd
 from veilprice_aggregator.demo.local_daemon import local_daemon
+from veilprice_aggregator.demo.shoppers import CAMPAIGN, Shoppers
 from veilprice_aggregator.demo.tap import overhear_a_sale
 from veilprice_aggregator.results.output import table_text
 from veilprice_aggregator.settings import Campaign
 from veilprice_aggregator.simulation.markets import MARKETS
 from veilprice_aggregator.simulation.parallel import Tick, run_all
 from veilprice_aggregator.simulation.population import Population
+from veilprice_aggregator.store import open_existing
 
 _POLICIES = {"lppq": "LPPQ", "pooled": "pooled"}
 _POPULATION = 10_000
 _DEVICES = ("phone", "desktop")
-_CAMPAIGN = """
+_COMPARED = """
 [campaigns.{policy}]
 policy = "{policy}"
 epsilon = {epsilon}
@@ -40,7 +42,7 @@ _SHOWN = np.array([(distance, device) for device in (0, 1) for distance in (5, 2
 
 
 @click.command()
-@click.option("--shop", is_flag=True, help="Serve a pricing page to visit in a browser, until Ctrl-C.")
+@click.option("--shop", is_flag=True, help="Serve a page of plans to visit in a browser, until Ctrl-C.")
 @click.option(
     "--customers", type=click.IntRange(100, 5_000_000), metavar="N", help="By default 62,500; with --shop, a million."
 )
@@ -49,6 +51,8 @@ _SHOWN = np.array([(distance, device) for device in (0, 1) for distance in (5, 2
 )
 def demo(shop: bool, customers: int | None, epsilon: float | None) -> None:
     """Run a daemon and a crowd of simulated customers, and show what was learned."""
+    # At Ctrl-C the simulated customers would complain that the daemon has gone. A real failure still raises.
+    logging.getLogger("veilprice").setLevel(logging.ERROR)
     with _interruptible():
         if shop:
             _open_shop(customers or 1_000_000, epsilon or 1.0)
@@ -67,42 +71,41 @@ def _interruptible() -> Iterator[None]:
     if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # As under nohup.
         numbers.append(signal.SIGHUP)
     before = {number: signal.signal(number, interrupt) for number in numbers}
-    log = logging.getLogger("veilprice")
-    level = log.level
-    log.setLevel(logging.ERROR)  # At Ctrl-C the simulated customers would complain that the daemon has gone.
     try:
         yield
     finally:
-        log.setLevel(level)
         for number, handler in before.items():
             signal.signal(number, handler)
 
 
 def _open_shop(customers: int, epsilon: float) -> None:
-    from veilprice_aggregator.demo.shop import CAMPAIGN, CONVERSION, Shop  # Its web server is slow to import.
+    from veilprice_aggregator.demo.shop import Shop  # Its web server is slow to import.
 
     with socket.create_server(("127.0.0.1", 0)) as listener:
         origins = [f"http://{host}:{listener.getsockname()[1]}" for host in ("127.0.0.1", "localhost")]
-        with local_daemon(CAMPAIGN.format(epsilon=epsilon, customers=customers), origins=origins) as daemon:
-            rng, (campaign,) = np.random.default_rng(), daemon.settings.campaigns.values()
-            population = Population(campaign, MARKETS["logit"].stretched(campaign), rng, CONVERSION)
-            shoppers = Shoppers(daemon, campaign, population, customers, rng)
+        with (
+            local_daemon(CAMPAIGN.format(epsilon=epsilon, customers=customers), origins=origins) as daemon,
+            open_existing(daemon.settings.server.store_location()) or nullcontext() as store,
+        ):
+            assert store is not None
+            (campaign,) = daemon.settings.campaigns.values()
+            shoppers = Shoppers(daemon, campaign, customers, np.random.default_rng())
             welcome = (
                 f"The shop is open at {origins[0]}/\n"
                 f"The seller's status page is at {daemon.status_page}\n"
-                f"{customers:,} simulated customers are on their way, at ε = {epsilon:g}; about {CONVERSION:.0%} buy "
-                "at the best flat price.\nThe starting price is far too high for them, which flatters the gain. "
-                "Ctrl-C closes the shop."
+                f"{customers:,} simulated visitors are on their way. Each sends one report at ε = {epsilon:g}, and "
+                f"their price is private at ε = {campaign.price_epsilon:g}.\n"
+                "The list prices are too high for them, which flatters the gain. Ctrl-C closes the shop."
             )
             shoppers.start()
             try:
-                Shop(daemon, campaign, lambda: shoppers.served).serve(listener, lambda: click.echo(welcome))
+                Shop(daemon, store, campaign, shoppers).serve(listener, lambda: click.echo(welcome))
             finally:
                 shoppers.stop()
 
 
 def _compare_policies(customers: int, epsilon: float) -> None:
-    tables = "".join(_CAMPAIGN.format(policy=policy, epsilon=epsilon, customers=customers) for policy in _POLICIES)
+    tables = "".join(_COMPARED.format(policy=policy, epsilon=epsilon, customers=customers) for policy in _POLICIES)
     tables += _PRESET
     with local_daemon(tables) as daemon:
         address, campaigns = daemon.address, daemon.settings.campaigns

@@ -1,7 +1,5 @@
 """A market's customers, each quoted and reported by the real SDK."""
 
-import threading
-import time
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
@@ -11,7 +9,6 @@ from typing import Self
 import numpy as np
 
 import veilprice
-from veilprice_aggregator.demo.local_daemon import LocalDaemon
 from veilprice_aggregator.policies.base import Floats
 from veilprice_aggregator.settings import Campaign
 from veilprice_aggregator.simulation.population import Population
@@ -19,8 +16,6 @@ from veilprice_aggregator.simulation.population import Population
 _WAVES = (25, 500)
 """The least and the most customers between two flushes. Early reports move prices most, so early waves are small."""
 _FLUSH_SECONDS = 120
-_STOP_SECONDS = 1
-_SHOPPERS_A_SECOND = 1000
 
 
 @dataclass(frozen=True)
@@ -40,6 +35,8 @@ def connect(address: str, campaign: Campaign, *, consent: bool = True) -> veilpr
         address,
         campaign=campaign.name,
         max_epsilon=campaign.epsilon,
+        max_price_epsilon=campaign.price_epsilon,
+        features=campaign.features,
         state_dir=None,
         insecure=True,
         consent=consent,
@@ -79,50 +76,6 @@ def flush(client: veilprice.Client, waiting: Callable[[], object]) -> None:
             return client.flush(1)
         waiting()
     return client.flush(1)
-
-
-class Shoppers(threading.Thread):
-    """Visitors to a campaign with known sales, at a pace that can be watched. A checkout records what they buy."""
-
-    def __init__(
-        self, daemon: LocalDaemon, campaign: Campaign, population: Population, count: int, rng: np.random.Generator
-    ) -> None:
-        super().__init__(daemon=True)
-        self.served = 0
-        self._aggregator, self._campaign = daemon, campaign
-        self._population, self._count, self._rng = population, count, rng
-        self._leaving = threading.Event()
-
-    def run(self) -> None:
-        try:
-            self._send_waves()
-        except veilprice.UnavailableError:
-            if not self._leaving.wait(10 * _STOP_SECONDS):  # Ctrl-C reaches the daemon first.
-                raise
-
-    def stop(self) -> None:
-        self._leaving.set()
-        self.join(_STOP_SECONDS)
-
-    def _send_waves(self) -> None:
-        address, token = self._aggregator.address, self._aggregator.sales_token
-        with veilprice.Checkout(address, campaign=self._campaign.name, insecure=True, sales_token=token) as checkout:
-            while self.served < self._count:
-                size = min(250, self._count - self.served)
-                ends = time.monotonic() + size / _SHOPPERS_A_SECOND
-                self._send_wave(checkout, self._rng.choice(self._population.customers, size))
-                self.served += size
-                if self._leaving.wait(ends - time.monotonic()):
-                    return
-
-    def _send_wave(self, checkout: veilprice.Checkout, wave: Floats) -> None:
-        # A client for each wave, since one would keep every customer's budget in memory.
-        with connect(self._aggregator.address, self._campaign) as client:
-            quotes = [client.quote(named, customer=i) for i, named in enumerate(_named(self._campaign, wave))]
-            client.flush(_FLUSH_SECONDS)
-        prices = np.array([float(quote.price) for quote in quotes])
-        for buyer in np.flatnonzero(self._population.quantities(self._rng, prices, wave)).tolist():
-            checkout.record_sale(quotes[buyer].ticket, order=f"simulated-{self.served + buyer}")
 
 
 def learned_prices(address: str, campaign: Campaign, customers: Floats) -> list[Decimal]:

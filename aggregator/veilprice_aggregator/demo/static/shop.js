@@ -1,148 +1,152 @@
 import { Client } from "./veilprice.js";
+import { describeRequest } from "./wire.js";
 
-const UNIT = 1024;
 const element = (id) => document.getElementById(id);
-const make = (tag, textContent = "", className = "") =>
-  Object.assign(document.createElement(tag), { textContent, className });
-const hex = (bytes) => Array.from(bytes, (byte) => byte.toString(16).padStart(2, "0")).join(" ");
-const money = ({ price, currency }) => new Intl.NumberFormat("en", { style: "currency", currency }).format(price);
+const money = (amount, digits = 2) =>
+  Number(amount).toLocaleString("en", { style: "currency", currency: "USD", maximumFractionDigits: digits });
 
 // Every request of the client's, and the order, passes through here on its way out.
 const send = fetch.bind(window);
 window.fetch = (url, options) => {
-  showRequest(String(url), options);
+  element("requests").append(describeRequest(String(url), options));
   return send(url, options);
 };
 
-const readFacts = async () => (await send("demo.json")).json();
+const readFacts = async (path = "demo.json", method = "GET") => (await send(path, { method })).json();
 const facts = await readFacts();
 const form = element("visitor");
-const { distance, device, consent } = form.elements;
-const client = new Client({ ...facts.client, consent: true, sheetTimeoutSeconds: 10, onExpired: () => visit() });
-let order;
-let visits = Promise.resolve();
+const { seats, use, consent } = form.elements;
+const client = new Client({ ...facts.client, consent: false, sheetTimeoutSeconds: 10 });
+const otherTabs = new BroadcastChannel("visitor");
+// All tabs share one visitor, as they share the client's storage. Unlike localStorage, a cache is never out of date.
+const shared = await caches.open("visitor");
+let shown;
+let busy = 0;
 
-/** The fields of a request that holds one report. In protobuf, a tag and sometimes a length come before each. */
-function fieldsOf(bytes) {
-  const view = new DataView(bytes.buffer);
-  const fields = [];
-  let at = bytes[1] < 128 ? 2 : 3;
-  const take = (head, size, name, read) => {
-    const start = at + head;
-    at = start + size;
-    fields.push({ start, end: at, name, meaning: read(start) });
+/** One change at a time in all tabs, with the page locked, so that features, prices and requests belong together. */
+async function inTurn(work) {
+  const lock = (change) => {
+    busy += change;
+    element("offer").ariaBusy = String(busy > 0);
+    for (const control of document.querySelectorAll("#answers, #plans button")) control.disabled = busy > 0;
   };
-  take(2, bytes[3], "campaign", (start) => new TextDecoder().decode(bytes.subarray(start, at)));
-  take(1, 8, "price sheet", (start) => `version ${view.getBigUint64(start, true)}`);
-  take(1, 4, "price list", (start) => `number ${view.getUint32(start, true)}, drawn at random`);
-  take(2, 16, "id", () => "random, and used once");
-  take(2, bytes[at + 1], "noisy signal", (start) =>
-    Array.from(new Int32Array(bytes.slice(start).buffer), (value) => (value / UNIT).toFixed(2)).join(", "),
-  );
-  return fields;
+  const focused = document.activeElement;
+  lock(1);
+  try {
+    await navigator.locks.request("visitor", work);
+  } finally {
+    lock(-1);
+    if (document.activeElement === document.body) focused.focus({ preventScroll: true });
+  }
 }
 
-/** The bytes, and what they mean, with a colour for each field. */
-function explainReport(bytes) {
-  const [dump, legend] = [make("code"), make("dl")];
-  let at = 0;
-  fieldsOf(bytes).forEach(({ start, end, name, meaning }, i) => {
-    dump.append(
-      `${at ? " " : ""}${hex(bytes.subarray(at, start))} `,
-      make("b", hex(bytes.subarray(start, end)), `f${i}`),
-    );
-    legend.append(make("dt", name, `f${i}`), make("dd", meaning));
-    at = end;
-  });
-  return [dump, legend];
+const storedVisitor = async () => (await shared.match("visitor"))?.json();
+
+async function startVisitor() {
+  const features = { seats: seats.valueAsNumber, use: use.value };
+  await shared.put("visitor", Response.json({ id: crypto.randomUUID(), features, consents: consent.checked }));
+  otherTabs.postMessage("changed");
+  await client.forget({ keepBudget: false }); // Only a demo refills a budget.
+  await showQuote();
 }
 
-function showRequest(url, { method = "GET", body }) {
-  const isReport = body instanceof Uint8Array;
-  const title = isReport
-    ? `One report, of ${body.length} bytes`
-    : body
-      ? "Your order"
-      : "A request for everyone's prices";
-  const item = make("li", title);
-  item.append(make("code", `${method} ${url}`));
-  if (body) item.append(...(isReport ? explainReport(body) : [make("code", String(body))]));
-  element("requests").append(item);
+async function showQuote() {
+  const visitor = await storedVisitor();
+  if (!visitor) return startVisitor();
+  [seats.value, use.value, consent.checked] = [visitor.features.seats, visitor.features.use, visitor.consents];
+  showSeats();
+  element("requests").replaceChildren();
+  await (visitor.consents ? client.giveConsent() : client.withdrawConsent());
+  const quote = await client.quote(visitor.features);
+  shown = { visitor, quote };
+  for (const tag of document.querySelectorAll("[data-price]"))
+    tag.textContent = money(quote.items[tag.dataset.price].price, 0);
+  element("notice").textContent = notice(quote);
+  element("notice").classList.toggle("personal", quote.personalised);
+  element("explanation").textContent = explanation(quote);
+}
+
+function notice(quote) {
+  if (quote.personalised) return "These prices were set by an algorithm using your personal data.";
+  if (quote.control) return "These are the list prices. You were drawn for the control group, which measures the gain.";
+  if (!quote.ticket) return "No other prices could be had, so these are the page's own list prices.";
+  return consent.checked
+    ? "The shop is testing its prices. Anyone could have been shown these: they do not depend on your answers."
+    : "These are the list prices. Nothing about you was read or reported.";
 }
 
 function explanation(quote) {
   if (!quote.reported) return "No report was made.";
   if (!element("requests").querySelector("dl"))
-    return "This visit has made its one report already, and keeps its price.";
+    return "This visit has made its one report already, and keeps its prices.";
   return (
-    `Only the signal depends on you: a number from −1 to 1, under noise with ε = ${facts.client.maxEpsilon}. ` +
-    "Someone with any other features could have sent the same bytes."
+    `One report covers all six prices. Only its signal depends on you, under noise with ε = ${facts.client.maxEpsilon}. ` +
+    `Your prices are drawn with ε = ${facts.client.maxPriceEpsilon}, so anyone with other answers could have got them too.`
   );
 }
 
-function notice(quote) {
-  if (quote.personalised) return "This price was set by an algorithm using your personal data.";
-  if (quote.control) return "The starting price. You were drawn for the control group, which measures the gain.";
-  if (!quote.ticket) return "The daemon did not answer, so this is the page's own fallback price.";
-  return consent.checked
-    ? "Anyone could have been shown this price: it does not depend on your distance or your device."
-    : "The starting price. Nothing about you was read or reported.";
-}
-
-async function showQuote(asNewVisitor) {
-  element("offer").ariaBusy = "true";
-  element("buy").disabled = true;
-  element("requests").replaceChildren();
-  // Only a demo refills a budget.
-  if (asNewVisitor) await client.forget({ keepBudget: false });
-  sessionStorage.setItem("visitor", JSON.stringify([distance.value, device.value, consent.checked]));
-  const features = { distance: distance.valueAsNumber, device: device.value };
-  const quote = await client.quote(features, { personalise: consent.checked });
-  order = new URLSearchParams({ ticket: quote.ticket, order: crypto.randomUUID() });
-  element("price").textContent = money(quote);
-  element("notice").textContent = notice(quote);
-  element("notice").classList.toggle("personal", quote.personalised);
-  element("receipt").textContent = "No money changes hands.";
-  element("explanation").textContent = explanation(quote);
-  element("buy").disabled = !quote.ticket;
-  element("offer").ariaBusy = "false";
-}
-
-/** One at a time, so that the requests shown are those of the price shown. */
-function visit(asNewVisitor = true) {
-  visits = visits.then(() => showQuote(asNewVisitor)).catch(console.error);
-}
-
-async function buy() {
-  element("buy").disabled = true;
-  try {
-    const sale = await (await fetch("buy", { method: "POST", body: order })).json();
-    if (sale.error) throw new Error(sale.error);
-    const fate = sale.counted ? "The daemon has recorded the sale." : "With no report, the daemon is not told.";
-    element("receipt").textContent = `Bought for ${money(sale)}. ${fate}`;
-  } catch (error) {
-    element("receipt").textContent = `The order failed: ${error.message}`;
-    element("buy").disabled = false;
+/** Returns a sentence that says what became of the order. */
+async function buy(item) {
+  if ((await storedVisitor()).id !== shown.visitor.id) {
+    await showQuote();
+    return "Nothing was bought, since another tab changed the visitor. Please choose again.";
   }
+  const before = await readFacts();
+  const body = new URLSearchParams({ item, ticket: shown.quote.ticket ?? "", order: crypto.randomUUID() });
+  const reply = await fetch("buy", { method: "POST", body });
+  if (reply.status === 409) {
+    await client.discard();
+    await showQuote();
+    return "Nothing was bought, since those prices had ended. Please choose again from the new ones.";
+  }
+  const sale = await reply.json();
+  if (!reply.ok) throw new Error(sale.error);
+  const bought = `You bought ${item} for ${money(sale.price)}.`;
+  if (!sale.counted) return `${bought} Your visit has no report, so the campaign does not count it.`;
+  const after = showFacts(await readFacts());
+  const others = before.crowd === after.crowd && before.paused ? "" : ", with any orders of the crowd's";
+  return `${bought} Revenue went from ${money(before.revenue)} to ${money(after.revenue)}${others}.`;
 }
 
-function showDistance() {
-  element("kilometres").value = `${distance.value} km`;
+async function order(item) {
+  const textContent = await buy(item).catch((error) => `The order failed: ${error.message}.`);
+  element("orders").append(Object.assign(document.createElement("li"), { textContent }));
 }
 
-function showCrowd({ crowd }) {
-  element("crowd").textContent = crowd.toLocaleString("en");
-  setTimeout(() => readFacts().then(showCrowd, () => undefined), 1000);
+function showSeats() {
+  element("people").value = seats.value;
 }
 
-form.addEventListener("input", showDistance);
-form.addEventListener("change", () => visit());
-element("again").addEventListener("click", () => visit());
-element("buy").addEventListener("click", buy);
+function showFacts(now) {
+  element("verdict").textContent = now.headline;
+  element("revenue").textContent = money(now.revenue);
+  element("buyers").textContent = now.buyers.toLocaleString("en");
+  element("crowd").textContent = now.crowd.toLocaleString("en");
+  element("pause").textContent = now.paused ? "Resume the crowd" : "Pause the crowd";
+  element("pause").value = now.paused ? "resume" : "pause";
+  return now;
+}
+
+function watch(now) {
+  showFacts(now);
+  const closed = () => (element("verdict").textContent = "The demo has ended. Run `veilprice demo --shop` again.");
+  setTimeout(() => readFacts().then(watch, closed), 1000);
+}
+
+async function pause({ target }) {
+  target.disabled = true;
+  showFacts(await readFacts(`crowd/${target.value}`, "POST").finally(() => (target.disabled = false)));
+}
+
+form.addEventListener("input", showSeats);
+form.addEventListener("change", () => inTurn(startVisitor));
+element("again").addEventListener("click", () => inTurn(startVisitor));
+element("pause").addEventListener("click", pause);
+for (const button of document.querySelectorAll("#plans button"))
+  button.addEventListener("click", () => inTurn(() => order(button.value)));
+otherTabs.addEventListener("message", () => inTurn(showQuote));
+addEventListener("pageshow", ({ persisted }) => persisted && inTurn(showQuote));
 element("status").href = facts.statusPage;
-// A reload is the same visitor, with the same quote.
-const kept = JSON.parse(sessionStorage.getItem("visitor"));
-if (kept) [distance.value, device.value, consent.checked] = kept;
-showDistance();
-showCrowd(facts);
-visit(false);
+element("pause").disabled = false;
+watch(facts);
+inTurn(showQuote);
