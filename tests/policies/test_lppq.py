@@ -14,6 +14,7 @@ from veilprice_aggregator.policies.lppq import STATE_VERSION
 from veilprice_aggregator.policies.lppq_constants import constants
 from veilprice_aggregator.policies.lppq_narrowing import NarrowingLppq
 from veilprice_aggregator.policies.state import pack
+from veilprice_aggregator.policies.summaries import summarise
 
 RISING, FLAT = np.arange(5.0), np.zeros(5)
 TWO_CELLS = {"x": {"min": 0, "max": 1, "bins": 2}}
@@ -47,7 +48,7 @@ def test_it_decides_as_the_papers_algorithm_does_after_every_report(epsilon, lpp
         z = np.rint(rng.laplace(0, 2 / epsilon, offer.slot_count) * 1024) / 1024
         z[cell] += round(1024 * price / 50 * (rng.random() < 1 - price / (30 + 15 * cell))) / 1024
         paper.period(arm, z.tolist())
-        policy.observe(Tally(offer.round, arm, 1, policy.summarise(z[None])[0]))
+        policy.observe(Tally(offer.round, arm, 1, z))
         if not policy.wanted():
             policy.update()
         assert np.abs(policy.offer().prices.T - paper.rho).max() <= 0.005 + 1e-9
@@ -130,10 +131,11 @@ def test_state_that_it_cannot_read_is_refused(state, cause):
 
 @pytest.mark.parametrize(("clip_reports", "lowest", "highest"), [(False, 5, 38.75), (True, 16.25, 50)])
 def test_clipping_keeps_one_false_report_an_arm_from_outweighing_four_honest_ones(clip_reports, lowest, highest):
-    policy = make_policy(samples.campaign(features={}, lppq={"kappa2": 25, "clip_reports": clip_reports}))
+    campaign = samples.campaign(features={}, lppq={"kappa2": 25, "clip_reports": clip_reports})
+    policy = make_policy(campaign)
     for arm, lie in enumerate([33, 22, 11, -11, -33]):
         reports = np.array([[arm / 4]] * 4 + [[lie]])
-        policy.observe(Tally(0, arm, 5, policy.summarise(reports).sum(axis=0)))
+        policy.observe(Tally(0, arm, 5, summarise(campaign, reports).sum(axis=0)))
     assert policy.update()
     assert policy.offer().prices[[0, -1], 0].tolist() == [lowest, highest]
 

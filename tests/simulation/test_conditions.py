@@ -19,17 +19,15 @@ LOGIT = MARKETS["logit"]
 
 
 class Listener:
-    """A policy that offers 10 or 20, asks for v = quantity, starts a round every `every` reports, and takes notes."""
+    """A policy that keeps its prices, asks for v = quantity / 2, has rounds of `every` reports, and takes notes."""
 
-    def __init__(self, campaign, every):
+    def __init__(self, campaign, every, prices=((10, 10), (20, 20))):
+        self.prices = np.array(prices, dtype=np.float64)
         self.grid, self.every, self.round, self.reports, self.heard = Grid(campaign, (1, 2)), every, 0, 0, []
 
     def offer(self):
-        prices = np.array([[10.0, 10.0], [20.0, 20.0]])
-        return Offer(self.round, prices, np.zeros((2, 2), dtype=np.intp), 0 * prices, 1 / prices, 1, prices[0])
-
-    def summarise(self, values):
-        return values
+        prices = self.prices
+        return Offer(self.round, prices, np.zeros(prices.shape, dtype=np.intp), 0 * prices, 0.5 / prices, 1, prices[0])
 
     def observe(self, tally):
         self.reports += tally.count
@@ -66,15 +64,15 @@ def test_with_known_sales_every_report_is_a_buyers_and_each_sale_arrives_once_wi
     heard = listen(conversion=0.1, delay=delay)
     for arm, price in enumerate((10, 20)):
         count, sold = heard.total("count", arm), heard.total("sold", arm)
-        assert heard.total("sums", arm) / count == pytest.approx(1, abs=0.01)
+        assert heard.total("sums", arm) / count == pytest.approx(0.5, abs=0.005)
         assert sold / count == pytest.approx(0.2 * (1 - price / 72), abs=0.01)
-        assert heard.total("sold_sums", arm) / sold == pytest.approx(1, abs=0.02)
+        assert heard.total("sold_sums", arm) / sold == pytest.approx(0.5, abs=0.01)
 
 
 def test_with_hidden_sales_a_policy_hears_of_them_through_reports_alone(listen):
     heard = listen(settings={"sales": "hidden"}, conversion=0.1, sale_delay=5000)
     assert heard.total("sold") == 0
-    assert heard.total("sums", 0) / heard.total("count", 0) == pytest.approx(0.2 * (1 - 10 / 72), abs=0.01)
+    assert heard.total("sums", 0) / heard.total("count", 0) == pytest.approx(0.1 * (1 - 10 / 72), abs=0.005)
 
 
 def test_the_control_group_has_the_starting_price_and_no_signal(listen):

@@ -14,7 +14,7 @@ from veilprice_aggregator.settings import Campaign
 from veilprice_aggregator.simulation.items import Items
 from veilprice_aggregator.simulation.reports import Indices, assignment
 
-_weights = np.frompyfunc(weights.weight, 4, 1)
+_weights = np.frompyfunc(weights.weight, 5, 1)
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,7 @@ class _Buyers:
     weights: Floats
     """The visit's weight after each payment."""
     weight: Floats
-    """Its weight so far; NaN before the first payment."""
+    """Its weight so far."""
     counted: Floats
     """The same under the cap, as the policy was last told."""
 
@@ -60,16 +60,15 @@ class LateSales:
             return
         prices, bought = prices[who], quantities[who].clip(0).cumsum(axis=2)
         due = (reported[who] + self._rng.exponential(self._mean_delay, len(who)))[:, None] + self._times
-        after = _weights(
-            self._items.revenue(prices, bought), self._items.cost(bought), prices[:, None], self._unit_cost
-        )
+        revenue, cost = self._items.revenue(prices, bought), self._items.cost(bought)
+        after = _weights(revenue, cost, prices[:, None], self._unit_cost, bought.sum(axis=1))
         buyers = _Buyers(
             groups=np.column_stack([np.full(len(who), round), arms[who], prices * self._private]),
             reported=reported[who],
             rows=rows[who],
             due=np.where(paying[who], due, np.inf),
-            weights=np.asarray(after, dtype=np.float64),
-            weight=np.full(len(who), np.nan),
+            weights=np.asarray(after, dtype=np.float64).clip(-self._limit, self._limit),
+            weight=np.zeros(len(who)),
             counted=np.zeros(len(who)),
         )
         self._waiting = buyers if self._waiting is None else self._waiting + buyers
@@ -89,7 +88,7 @@ class LateSales:
         weight = waiting.weights[who, (arrived[who] * np.arange(len(self._times))).max(axis=1)]
         self._sizes += _size_classes(weight)
         self._sizes -= _size_classes(before.weight)
-        cap = min(weights.cap(self._sizes), self._limit)
+        cap = weights.cap(self._sizes)
         counted = weight.clip(-cap, cap)
         waiting.due[arrived], waiting.weight[who], waiting.counted[who] = np.inf, weight, counted
         self._waiting = waiting[waiting.due.min(axis=1) < np.inf]
@@ -107,6 +106,6 @@ class LateSales:
 
 def _size_classes(found: Floats) -> Counter[int]:
     sizes: Counter[int] = Counter()
-    for weight, count in Counter(found[~np.isnan(found)].tolist()).items():
+    for weight, count in Counter(found[found != 0].tolist()).items():
         sizes[weights.size_class(weight)] += count
     return sizes

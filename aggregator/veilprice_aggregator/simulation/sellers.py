@@ -17,6 +17,7 @@ from veilprice_aggregator.central.cppq import Cppq
 from veilprice_aggregator.policies import FitError, make_policy
 from veilprice_aggregator.policies.base import Floats, Tally
 from veilprice_aggregator.policies.grid import Grid
+from veilprice_aggregator.policies.summaries import summarise
 from veilprice_aggregator.settings import Campaign
 from veilprice_aggregator.simulation.conditions import Conditions
 from veilprice_aggregator.simulation.items import Items
@@ -113,7 +114,7 @@ class LocalSeller:
         paid = self.prices[arms, cells] if paid is None else paid
         quantities = quantities.reshape(len(arms), len(self._items), -1)
         reported = self._items.reported_quantity(paid, quantities)
-        rows = self.policy.summarise(fast_reports(self._rng, self._campaign, self._offer, arms, cells, reported))
+        rows = summarise(self._campaign, fast_reports(self._rng, self._campaign, self._offer, arms, cells, reported))
         batch = _Batch(self._offer.round, np.arange(len(arms), dtype=np.int64) + (start + 1 + delay), arms, rows)
         if self._campaign.sales is Sales.KNOWN:
             self._sales.add(batch.round, batch.due, arms, rows, paid, quantities)
