@@ -63,7 +63,7 @@ def _so_far(case, orders):
 
 
 def looks(rng, case):
-    """For each day, the comparison and the true gain in percent."""
+    """For each day, the comparison and the true gain in percent and in money."""
     days, weights = len(case.gains), np.array(case.weights)
     demand = CONVERSION * rng.lognormal(-(SWING**2) / 2, SWING, days)
     inside = rng.binomial(case.visitors_a_day, case.share, days)
@@ -82,12 +82,19 @@ def looks(rng, case):
         sizes = np.append(np.tile(weights, len(prices)), 100 * weights @ case.chances[0])
         groups.append(totals(visits.cumsum(), counts, margins, sizes))
     for control, others, earned_inside, earned_outside in zip(*groups, *truths, strict=True):
-        yield Comparison.of(control, others), 100 * (earned_outside / earned_inside - 1) if earned_inside else 0
+        percent = 100 * (earned_outside / earned_inside - 1) if earned_inside else 0
+        money = (earned_outside - earned_inside) * case.visitors_a_day * (1 - case.share)
+        yield Comparison.of(control, others), (percent, money)
 
 
 def always_covers(rng, case):
-    gains = ((comparison.gain_percent(), truth) for comparison, truth in looks(rng, case))
-    return all(gain is None or gain.low <= truth <= gain.high for gain, truth in gains)
+    """Whether the gain's interval held at every look, and whether that of the extra money did."""
+    held = np.ones(2, bool)
+    for comparison, truths in looks(rng, case):
+        if gain := comparison.gain_percent():
+            intervals = gain, comparison.extra_money(gain)
+            held &= [each.low <= truth <= each.high for each, truth in zip(intervals, truths, strict=True)]
+    return held
 
 
 def visitors_to_show(rng, share):
@@ -113,6 +120,7 @@ CASES = {
     "a trial, then renewals that differ": Case(
         np.full(150, 0.1), weights=(1, 2, 3), chances=((0.2, 0.16, 0.64), (0.4, 0.24, 0.36)), renewals=True
     ),
+    "a loss of 90%": Case(np.full(50, -0.9)),
     "a year of 20,000 a day": Case(np.full(365, 0.1), 20_000),
 }
 
@@ -121,8 +129,9 @@ CASES = {
 @click.option("--runs", default=1000)
 def main(runs):
     rng = np.random.default_rng(2026)
-    rows = [(name, f"{np.mean([always_covers(rng, case) for _ in range(runs)]):.1%}") for name, case in CASES.items()]
-    print(table_text(("10% in the control group", "held at every look"), rows), end="\n\n")
+    held = {name: np.mean([always_covers(rng, case) for _ in range(runs)], axis=0) for name, case in CASES.items()}
+    rows = [(name, *(f"{share:.1%}" for share in shares)) for name, shares in held.items()]
+    print(table_text(("10% in the control group", "gain held at every look", "extra money did"), rows), end="\n\n")
     rows = []
     for share in (0.1, 0.2, 0.5):
         needed = np.quantile([visitors_to_show(rng, share) for _ in range(runs // 2)], [0.5, 0.8])

@@ -23,6 +23,7 @@ from veilprice_aggregator.settings.campaign import DAY, Campaign
 from veilprice_aggregator.simulation.reports import discrete_laplace
 from veilprice_aggregator.store import open_store
 
+AGES = {"week": 7, "year": 365}
 PLANS = {"basic": 19, "pro": 39, "team": 79}
 SHOP = {
     "name": "plans",
@@ -77,14 +78,15 @@ def seconds_to_render(store, name):
 @click.command()
 @click.option("--visits-a-day", default=500)
 def main(visits_a_day):
-    with tempfile.TemporaryDirectory() as folder, open_store(Path(folder) / "veilprice.db") as store:
-        ages = {"week": 7, "six weeks": 42, "year": 365}
-        for name, days in ages.items():
-            trade(store, Campaign.model_validate(SHOP | {"name": name}), days, visits_a_day)
-        rounds = [[seconds_to_render(store, name) for name in ages] for _ in range(60)]
-    medians = [statistics.median(times) for times in zip(*rounds, strict=True)]
-    rows = [(name, f"{1000 * each:.1f}", f"{each / medians[0]:.2f}") for name, each in zip(ages, medians, strict=True)]
-    print(table_text(("age", "ms of processor time", "times the week's"), rows))
+    rows = []
+    for kind, keys in {"a list": {}, "a range in cents": {"items": None, "price": {"min": 10, "max": 60}}}.items():
+        with tempfile.TemporaryDirectory() as folder, open_store(Path(folder) / "veilprice.db") as store:
+            for name, days in AGES.items():
+                trade(store, Campaign.model_validate(SHOP | keys | {"name": name}), days, visits_a_day)
+            rounds = [[seconds_to_render(store, name) for name in AGES] for _ in range(60)]
+        week, year = (statistics.median(times) for times in zip(*rounds, strict=True))
+        rows.append((kind, f"{1000 * week:.1f}", f"{1000 * year:.1f}", f"{year / week:.2f}"))
+    print(table_text(("prices", "a week old, in ms of processor time", "a year old", "ratio"), rows))
 
 
 if __name__ == "__main__":

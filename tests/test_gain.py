@@ -45,12 +45,16 @@ def test_a_collapse_is_a_loss_with_an_upper_bound(other_sales):
     low, estimate, high = found = comparison.gain_percent()
     assert -100 <= low <= estimate <= high < -98 and loses_more_than(found, 50)
     assert verdict(comparison) is Verdict.LOSING
-    assert comparison.extra_money(found).estimate == pytest.approx(10 * (other_sales - 2700))
+    least, extra, most = comparison.extra_money(found)
+    assert extra == pytest.approx(10 * (other_sales - 2700))
+    assert least < 1.1 * extra < 0.9 * extra < most < 0, "300 sales tell the control group's earnings only so well"
 
 
 def test_a_control_group_that_sells_nothing_gives_a_lower_bound():
     low, _, high = found = compare(0, 2700).gain_percent()
-    assert low > 1000 and high == math.inf and compare(0, 2700).extra_money(found).high == 27_000
+    assert (
+        low > 1000 and high == math.inf and compare(0, 2700).extra_money(found).high == pytest.approx(27_000, rel=0.1)
+    )
 
 
 def test_selling_at_a_loss_is_losing_and_two_losses_cannot_be_compared():
@@ -74,7 +78,7 @@ def test_large_orders_that_are_common_count_in_full():
 def test_the_interval_holds_at_every_daily_look_and_one_for_a_single_look_does_not(monkeypatch):
     def misses(case):
         rng = np.random.default_rng(0)
-        return sum(not benchmark.always_covers(rng, replace(case, gains=np.full(20, 0.1))) for _ in range(200))
+        return sum(not benchmark.always_covers(rng, replace(case, gains=np.full(20, 0.1)))[0] for _ in range(200))
 
     def one_look(heads, tails, chance):
         z = (heads - chance * (heads + tails)) / math.sqrt((heads + tails) * chance * (1 - chance))

@@ -14,6 +14,7 @@ import pytest
 from tests.daemon.support import campaign, edit, known_campaign, settings
 from tests.daemons import report, run, status, ticket
 from tests.store.support import DAY, NAME, newest, sale
+from tests.store.test_formats import FORMATS, load_sample
 from veilprice_aggregator.campaigns import lifecycle
 from veilprice_aggregator.daemon.intake.reports import Intake
 from veilprice_aggregator.results import suggestions, warnings
@@ -152,6 +153,14 @@ def test_days_left_follow_the_traffic_and_end_with_a_pause(open_shop):
     assert shop.report()["days_left"] is None
 
 
+@pytest.mark.parametrize("days_ago", [89, 91])
+def test_a_verdict_from_before_the_first_renewals_are_all_in_says_so(open_shop, days_ago):
+    shop = open_shop(known_campaign(**LADDER, value_days=90), days_ago)
+    shop.trade((100, 2), (900, 200))
+    assert "Gaining" in (text := shop.say("report")) and "compares only those that have arrived" in text
+    assert ("may change the verdict" in text) == (days_ago < 90)
+
+
 def test_each_phase_has_its_own_verdict_and_status_covers_them_all(open_shop):
     shop = open_shop(known_campaign(**LADDER), days_ago=1)
     shop.trade((100, 10), (900, 400))
@@ -185,6 +194,19 @@ def test_every_form_works_before_the_first_start(tmp_path):
         assert run("report", path, "--campaign", NAME, *options).exit_code == 0
     assert "choose a campaign with --campaign; there are pro-plan, other" in run("report", path).stderr
     assert run("report", path, "--csv", "--html").exit_code == run("report", path, "--campaign", "x").exit_code == 2
+
+
+@pytest.mark.parametrize("number", FORMATS)
+def test_a_store_of_each_format_is_reported_alike_before_and_after_its_upgrade(tmp_path, number):
+    load_sample(f"{number}.sqlite", location := tmp_path / "veilprice.db")
+    name, path = "pooled" if number == 1 else "shop", settings(tmp_path)
+    for _ in range(2):
+        for options in [], ["--csv"], ["--html"]:
+            assert run("report", path, "--campaign", name, *options).exit_code == 0
+        found = json.loads(run("report", path, "--campaign", name, "--json").stdout)
+        assert (found["visits"], found["revenue"]) == ((5, None) if number == 1 else (2, 13.75))
+        with open_store(location):
+            pass
 
 
 def test_a_pause_shows_what_is_quoted_apart_from_what_was_learned_and_which_quotes_stand(open_shop):

@@ -39,10 +39,6 @@ def notices_for(campaign: Campaign) -> list[Notice]:
     return [Notice(code, text) for code, text in texts.items() if text]
 
 
-def warnings_for(campaign: Campaign) -> list[str]:
-    return [notice.about(campaign.name) for notice in notices_for(campaign)]
-
-
 def what_a_price_tells(campaign: Campaign) -> str:
     """How many prices the campaign can show, and so how much one that is paid can tell about features."""
     count = campaign.price.count

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
+from itertools import groupby
 from typing import NamedTuple
 
 from veilprice.protocol.sales import Sales
@@ -12,7 +13,7 @@ from veilprice_aggregator.results.report import Report
 from veilprice_aggregator.results.wording import day_text, money
 from veilprice_aggregator.settings.campaign import DAY
 
-_GAIN_POINTS = 21
+_GAIN_POINTS = 14
 _FEWEST_DAYS = 7
 _STEPS_IN_TIME = (60, 300, 1200, 3600, 3 * 3600, 6 * 3600, DAY, 2 * DAY, 4 * DAY, 7 * DAY, 14 * DAY, 28 * DAY, 91 * DAY)
 
@@ -93,7 +94,9 @@ def gain_over_time(report: Report) -> Chart | None:
         return None
     # The first intervals are very wide. They are cut off, or the latest could not be read.
     recent = [value for *_, gain in spans[len(spans) // 3 :] for value in gain if math.isfinite(value)]
-    time, scale = _days(report), Scale(min(0, *recent), max(0, *recent))
+    lowest, highest = min(0, *recent), max(0, *recent)
+    least = max(min(gain.low for *_, gain in spans), lowest - (highest - lowest) / 2)
+    time, scale = _days(report), Scale(min(least, lowest), highest)
     low, estimate, high = (time.steps((start, end, scale(gain[n])) for start, end, gain in spans) for n in range(3))
     return Chart(time.ticks(), scale.ticks(_percent), " ".join(estimate), " ".join(high + low[::-1]), scale(0))
 
@@ -127,14 +130,15 @@ def stacked_bars(
 
 
 def prices_over_time(report: Report) -> Chart | None:
-    if not (points := report.history):
+    # A renewed sheet has the prices of the one before.
+    if not (points := [next(same) for _, same in groupby(report.history, lambda p: (p.lowest, p.mean, p.highest))]):
         return None
     campaign, start = report.measured.campaign, report.measured.campaign.price.starting_price
 
     def shown(price: float) -> float:
         return 100 * (price / start - 1) if campaign.items else price
 
-    end = max(report.summary.now if report.is_present else 0, points[-1].issued_at + 1)
+    end = max(report.summary.now if report.is_present else 0, report.history[-1].issued_at + 1)
     times = [point.issued_at for point in points] + [end]
     lowest, highest = min(0.95 * start, *(p.lowest for p in points)), max(1.05 * start, *(p.highest for p in points))
     time, scale = Timeline(times[0], end), Scale(shown(lowest), shown(highest))

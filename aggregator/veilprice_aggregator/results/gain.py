@@ -20,6 +20,8 @@ PRECISION, PRECISE_WEIGHT = 50, 0.9
 """The mixture's main part, on the log of the odds. It makes the interval tightest at about 300 sales in the smaller
 group. The rest of the weight has a precision of 1, so that a collapse shows after a few sales."""
 _SHARE_ALPHA = 1e-6
+_TOTAL_ERRORS = 2.5
+"""Standard errors: about as many as the gain's own interval spans on each side."""
 _FURTHEST = math.log(1e6)
 _WIDEST = 16
 """An interval that holds 0, and whose ends are further apart than this factor, says nothing."""
@@ -98,7 +100,10 @@ class Comparison(NamedTuple):
         return Interval(100 * (min(low, ratio) - 1), 100 * (ratio - 1), 100 * (max(high, ratio) - 1))
 
     def extra_money(self, gain: Interval) -> Interval:
-        """What the other visits earned beyond what they would have at the start, at each of the gain's three values."""
+        """What the other visits earned beyond what they would have at the start.
+
+        The gain says how the two groups' total divides. That total is uncertain too, which widens each end.
+        """
         earned = max(self.control.total, 0) + max(self.others.total, 0)
         inside, outside = self.control.visits, self.others.visits
 
@@ -106,7 +111,9 @@ class Comparison(NamedTuple):
             ratio = 1 + percent / 100
             return earned if math.isinf(ratio) else earned * outside * (ratio - 1) / (inside + ratio * outside)
 
-        return Interval(*map(extra, gain))
+        low, estimate, high = map(extra, gain)
+        factor = math.exp(_TOTAL_ERRORS / math.sqrt(max(sum(self.sales()), 1)))
+        return Interval(min(low * factor, low / factor), estimate, max(high * factor, high / factor))
 
 
 def cap_for(control: Totals, others: Totals) -> float:

@@ -61,10 +61,13 @@ class Report:
         bands: defaultdict[int, list[Decimal]] = defaultdict(list)
         for index, price in enumerate(prices):
             bands[min(int((price - prices[0]) / width), _MOST_LEVELS - 1) if width else index].append(price)
-        return [
-            (span_text(self.measured.campaign, band[0], band[-1]), sum((self.levels[p] for p in band), Totals()))
-            for band in bands.values()
-        ]
+        return [(span_text(self.measured.campaign, band[0], band[-1]), self._sold(band)) for band in bands.values()]
+
+    def _sold(self, prices: list[Decimal]) -> Totals:
+        """A range can have thousands of levels, so this adds up only what the tables show."""
+        parts = [self.levels[price] for price in prices]
+        revenue, profit = (sum((getattr(part, key) for part in parts), Decimal(0)) for key in ("revenue", "profit"))
+        return Totals(orders=sum(part.orders for part in parts), revenue=revenue, profit=profit)
 
 
 def make_report(
@@ -75,10 +78,9 @@ def make_report(
     if store is None or not summary.sheet_version:
         return Report(summary, measured, warnings, 1, [], {}, {}, [])
     span = 1 if daily or summary.now - phase.began_at <= _MOST_DAYS * DAY else 7
-    levels: defaultdict[Decimal, Totals] = defaultdict(Totals)
-    levels.update({campaign.price.amount(float(level)): Totals() for level in campaign.price.levels or ()})
-    for price, totals in store.levels(name, phase.number).items():
-        levels[campaign.price.amount(float(price))] += totals
+    sold, price = store.levels(name, phase.number), campaign.price
+    exponent = Decimal(1).scaleb(-price.decimals)
+    levels = {level.quantize(exponent): sold.get(level, Totals()) for level in sorted({*sold, *(price.levels or ())})}
     items = {item: ItemTotals(0, 0, Decimal(0), Decimal(0)) for item in campaign.listed_items} | store.items(
         name, phase.number
     )
@@ -89,7 +91,7 @@ def make_report(
         warnings,
         span,
         store.days(name, phase.number, span=span),
-        dict(sorted(levels.items())),
+        levels,
         dict(sorted(items.items(), key=lambda pair: -pair[1].revenue)),
         [point for point in store.history(name) if phase.began_at <= point.issued_at < end],
     )

@@ -3,7 +3,8 @@
 from veilprice_aggregator.results.gain import Interval
 from veilprice_aggregator.results.summary import RUNNING, Summary
 from veilprice_aggregator.results.verdict import Verdict
-from veilprice_aggregator.results.wording import price_phrase
+from veilprice_aggregator.results.wording import day_text, price_phrase
+from veilprice_aggregator.settings.campaign import DAY
 
 _WORTH_PERCENT = 1.0
 """Personal prices that add less are not worth a notice to customers."""
@@ -18,7 +19,13 @@ _STEPS = {
 
 
 def next_step(summary: Summary) -> str | None:
-    return _STEPS[summary.present.verdict] if summary.state == RUNNING and summary.campaign.control_percent else None
+    campaign, measured = summary.campaign, summary.present
+    if summary.state != RUNNING or not campaign.control_percent:
+        return None
+    step, paid_up = _STEPS[measured.verdict], measured.phase.began_at + (campaign.value_days or 0) * DAY
+    if measured.verdict is not Verdict.TOO_EARLY and summary.now < paid_up:
+        step += f" Even the first subscribers' renewals count until {day_text(paid_up)}, and may change the verdict."
+    return step
 
 
 def contradicted(summary: Summary) -> bool:
@@ -40,7 +47,7 @@ def model_lines(summary: Summary) -> list[str]:
     """What the model believes. Once the gain has been measured, its own figure for that is left out."""
     campaign, estimates = summary.campaign, summary.estimates
     if contradicted(summary):
-        return ["The model expects more than the control group has measured. Trust the measurement."]
+        return ["The measured gain speaks against the model, so its advice is left out. Trust the measurement."]
     lines = [] if summary.reports else ["The model has no data yet."]
     if estimates.too_little_signal:
         lines.append("Too little signal so far: the model's prices are not yet known to beat the starting prices.")

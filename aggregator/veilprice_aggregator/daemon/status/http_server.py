@@ -44,7 +44,7 @@ class StatusServer(socketserver.ThreadingTCPServer):
     allow_reuse_address = True
     request_queue_size = MAX_CONNECTIONS
 
-    def __init__(self, address: str, store: Store, metrics: Metrics, watch: Watch | None = None) -> None:
+    def __init__(self, address: str, store: Store, metrics: Metrics, watch: Watch) -> None:
         host, port = split_address(address)
         self.address_family = socket.AF_INET6 if ":" in host else socket.AF_INET
         self.store, self.metrics, self.private = store, metrics, is_loopback(host)
@@ -120,8 +120,7 @@ class _Handler(BaseHTTPRequestHandler):
         if not self.server.pages.acquire(timeout=self.timeout):
             return HTTPStatus.SERVICE_UNAVAILABLE, _TEXT, b"The page is busy, or the store is stuck; try again.\n"
         try:
-            watch = self.server.watch
-            served, trouble = (watch.served, watch.trouble) if watch else (self.server.store.heads(), None)
+            served, trouble = self.server.watch.served, self.server.watch.trouble
             html = page.render(self.server.store, name, time.time(), served, trouble) if url.path == "/" else None
         except AggregatorError as error:
             self.server.metrics.failed("read", error)
