@@ -24,11 +24,12 @@ from veilprice_aggregator.settings import Campaign
 from veilprice_aggregator.settings.price import PriceRange
 
 PRACTICAL_VERSION = STATE_VERSION + 1
-DOUBT = 0.25
+PRIOR_DEVIATION = 0.25
 """The standard deviation of m about the start, before any report."""
 CURVATURE = 1.0
+"""A margin that is 10% from the best loses about 1% of earnings."""
 MISFIT = 0.5
-"""Earnings are no true parabola, so a move adds this share of its own length to the doubt about m."""
+"""Earnings are no true parabola, so a move adds this share of its own length to the deviation of m."""
 HALF_WIDTH = 0.3
 """Of the first range, in x. It shrinks in proportion to the budget that is left."""
 POOR_LEVEL = 0.5
@@ -80,7 +81,7 @@ class SlidingLppq:
         self._scale = _Scale(campaign.price)
         self._round = int(saved.get("round", 0))
         self._centres: Floats = saved.get("centres", np.full(cells, campaign.price.starting_price))
-        self._variances: Floats = saved.get("variances", np.full(cells, DOUBT**2))
+        self._variances: Floats = saved.get("variances", np.full(cells, PRIOR_DEVIATION**2))
         self._spent: Floats = saved.get("spent", np.zeros(cells))  # Σ reports × the variance of their x, over κ2.
         self._earned, self._seen = saved.get("totals", np.zeros(2)).tolist()  # Their ratio estimates R.
         self._sums: Floats = saved.get("sums", np.zeros((ARMS, cells)))
@@ -88,7 +89,7 @@ class SlidingLppq:
         if change := self._cost - float(saved.get("unit_cost", self._cost)):
             # The best price moves by about as much as the cost, give or take as much again.
             before, self._centres = self._scale.x(self._centres), self._centres + change
-            self._doubt(self._scale.x(self._centres) - before)
+            self._add_uncertainty(self._scale.x(self._centres) - before)
             self._begin_round()
         self._offer = self._new_offer()
 
@@ -128,7 +129,7 @@ class SlidingLppq:
         move = (self._variances * steepness * evidence / noise).clip(-HALF_WIDTH, HALF_WIDTH)
         self._centres = self._scale.prices(centres + move)
         self._spent = self._spent + squares / self._kappa2
-        self._doubt(MISFIT * (self._scale.x(self._centres) - centres))
+        self._add_uncertainty(MISFIT * (self._scale.x(self._centres) - centres))
         self._begin_round()
         self._offer = self._new_offer()
         return True
@@ -139,7 +140,7 @@ class SlidingLppq:
             low=self._offer.prices[0],
             high=self._offer.prices[-1],
             interval="the range still being searched",
-            too_little_signal=bool((self._variances > DOUBT**2 / 2).all()),
+            too_little_signal=bool((self._variances > PRIOR_DEVIATION**2 / 2).all()),
         )
 
     def dump(self) -> bytes:
@@ -162,9 +163,9 @@ class SlidingLppq:
         cells, (_, noise) = self.grid.cells, self._channel()
         return float(max(self._earned / self._seen + math.sqrt(noise * cells / self._seen), 0) / cells)
 
-    def _doubt(self, deviations: Floats) -> None:
+    def _add_uncertainty(self, deviations: Floats) -> None:
         """Makes m less certain by these standard deviations, and gives back the budget that the certainty cost."""
-        variances = np.minimum(self._variances + deviations**2, DOUBT**2)
+        variances = np.minimum(self._variances + deviations**2, PRIOR_DEVIATION**2)
         self._spent, self._variances = np.minimum(self._spent, 1) * self._variances / variances, variances
 
     def _channel(self) -> tuple[float, float]:
@@ -191,9 +192,5 @@ class SlidingLppq:
         prices[[0, -1]] = np.where(half_widths > 0, (price.down(aims[0]), price.up(aims[-1])), prices[[0, -1]])
         baselines, weights = centred_terms(self._campaign, prices)
         slots = np.tile(np.arange(self.grid.cells), (ARMS, 1))
-        return Offer(
-            self._round, prices, slots, baselines, weights, self.grid.cells, price.snap(self._scale.prices(centres))
-        )
-
-
-PracticalLppq = practical_lppq
+        best = price.snap(self._scale.prices(centres))
+        return Offer(self._round, prices, slots, baselines, weights, self.grid.cells, best)
