@@ -49,8 +49,6 @@ class Database(Protocol):
     """For messages; it holds no secret."""
     types: Mapping[str, str]
     """Its words for the placeholders in migrations."""
-    parallel_writes: bool
-    """Whether two transactions can write at once."""
 
     def session(self, access: Access) -> AbstractContextManager[Session]: ...
 

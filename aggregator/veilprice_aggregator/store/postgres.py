@@ -66,8 +66,6 @@ _Connection = psycopg.Connection[Row]
 class Postgres:
     """It connects to a server that takes writes. With `standby_will_do`, it falls back on any other in the URL."""
 
-    parallel_writes = True
-
     def __init__(self, url: str, *, standby_will_do: bool = False) -> None:
         self.types: Mapping[str, str] = {
             "bytes": "BYTEA",

@@ -35,8 +35,6 @@ class Sqlite:
     see https://sqlite.org/wal.html#walresetbug.
     """
 
-    parallel_writes = False
-
     def __init__(self, path: Path, *, checkpoints: bool = True) -> None:
         if sqlite3.sqlite_version_info < OLDEST_VERSION:
             raise StoreError(

@@ -4,7 +4,6 @@ import threading
 import time
 from collections import deque
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext
 from dataclasses import dataclass, field
 from typing import cast
@@ -20,8 +19,6 @@ GROUP_BYTES = 1024 * 1024
 """A group takes no more calls once it is this large, which bounds a commit's memory and time."""
 LINGER_SECONDS, LINGER_BYTES = 0.025, 16_384
 """A small commit costs nearly as much as a large one, so a group waits for as many calls as were last in hand."""
-BACKLOG_BYTES = 65_536
-"""With this much waiting, a second transaction starts, so that Python works while the database does."""
 REPORT_BYTES, SHEET_BYTES = 40, 256
 """In the queue, a batch counts as at least this much for each report, and for each sheet after the first."""
 SMALL_BYTES = 1024
@@ -43,7 +40,7 @@ class DrainingError(Exception):
 _Answer = bytes | Outcome | list[Outcome]
 
 
-@dataclass(slots=True, eq=False)
+@dataclass(slots=True)
 class _Call:
     request: Columns | pb.RecordSaleRequest | tuple[Source, object]
     size: int
@@ -57,26 +54,19 @@ class _Call:
 
 
 class Committer:
-    """Callers' threads queue their reports and sales, and `run` writes them."""
+    """Callers' threads queue their reports and sales, and the one thread in `run` writes them."""
 
     def __init__(self, intake: Intake, metrics: Metrics, committed: Callable[[], None], max_calls: int) -> None:
         self._intake, self._metrics, self._committed, self._max_calls = intake, metrics, committed, max_calls
-        lock = threading.Lock()
-        self._changed, self._backlog = threading.Condition(lock), threading.Condition(lock)
+        self._changed = threading.Condition(threading.Lock())
         self._decoding = threading.Lock()
         self._calls: deque[_Call] = deque()
-        self._waiting_bytes = 0
-        self._writing: set[_Call] = set()
+        self._writing: list[_Call] = []
         self._draining = False
         self._expected = 0
-        self._started: dict[int, float] = {}
-        """When each writing thread began its commit."""
+        self._started: float | None = None
         self._failure: str | None = None
         self.queued_bytes = 0
-
-    def submit(self, request: pb.SubmitReportsRequest, size: int, max_bytes: int) -> bytes | None:
-        """The serialised reply, once the reports are durable; None if the commit failed."""
-        return cast("bytes | None", self._enqueue(_Call(Columns(request.reports), size), max_bytes).wait())
 
     def submit_batch(self, decode: Callable[[], pb.SubmitReportsRequest], size: int, max_bytes: int) -> bytes | None:
         """The serialised reply, once the reports are durable; None if the commit failed.
@@ -84,7 +74,7 @@ class Committer:
         A decoded batch can be many times its `size` on the wire, so only one at a time is held outside the queue.
         """
         with self._decoding if size > SMALL_BYTES else nullcontext():
-            self.check_room(size, max_bytes)  # So that this refusal decodes nothing.
+            self._check_room(size, max_bytes)  # So that this refusal decodes nothing.
             reports = Columns(decode().reports)
             size = max(size, REPORT_BYTES * len(reports) + SHEET_BYTES * (len(reports.places) - 1))
             call = self._enqueue(_Call(reports, size), max_bytes)
@@ -98,7 +88,7 @@ class Committer:
         """The same for all the sales and refunds that `source` finds in `item`. They share one commit with its work."""
         return cast("list[Outcome] | None", self._enqueue(_Call((source, item), size), max_bytes).wait())
 
-    def check_room(self, size: int, max_bytes: int) -> None:
+    def _check_room(self, size: int, max_bytes: int) -> None:
         if self._draining:
             raise DrainingError
         # An empty queue takes any message, so that the largest batch gets through even under a small limit.
@@ -109,7 +99,7 @@ class Committer:
 
     def trouble(self) -> str | None:
         """Why nothing can be committed, or None."""
-        if any(time.monotonic() > started + HUNG_SECONDS for started in self._started.copy().values()):
+        if (started := self._started) is not None and time.monotonic() > started + HUNG_SECONDS:
             return f"a commit has taken over {HUNG_SECONDS:g} s; is the store locked, or its standby away?"
         return self._failure
 
@@ -118,63 +108,41 @@ class Committer:
         with self._changed:
             self._draining = True
             self._changed.notify()
-            self._backlog.notify()
 
     def abandon(self) -> None:
         """Ends a drain that cannot finish: fails the calls in hand, and cuts the store off."""
         self.drain()
         with self._changed:
-            self._writing.update(self._calls)
+            self._writing = [*self._writing, *self._calls]
             self._calls.clear()
-            self._answer(list(self._writing), [])
+            self._answer([])
         self._intake.store.database.abort()
 
     def run(self) -> None:
-        with ThreadPoolExecutor(1, "backlog") as second:
-            if self._intake.store.database.parallel_writes:
-                second.submit(self._write_backlog)
+        while (group := self._next_group()) or not self._draining:
+            self._started = started = time.monotonic()
             try:
-                while (group := self._next_group()) or not self._draining:
-                    self._write(group)
-            finally:
-                self.drain()
-
-    def _write_backlog(self) -> None:
-        while True:
-            with self._backlog:
-                self._backlog.wait_for(lambda: self._waiting_bytes >= BACKLOG_BYTES or self._draining)
-                if self._draining:
-                    return
-                group = self._take_group()
-            self._write(group)
-
-    def _write(self, group: list[_Call]) -> None:
-        self._started[threading.get_ident()] = started = time.monotonic()
-        try:
-            verdict, answers = self._commit(group)
-        except Exception as error:
-            self._failure, answers = str(error) or repr(error), []
-            self._metrics.failed("commit", error, trace=not isinstance(error, StoreError))
-        else:
-            self._failure = None
-            if group:
-                self._metrics.committed(verdict.traffic, time.monotonic() - started)
-                self._committed()
-        del self._started[threading.get_ident()]
-        with self._changed:
-            self._answer(group, answers)
+                verdict, answers = self._commit(group)
+            except Exception as error:
+                self._failure, answers = str(error) or repr(error), []
+                self._metrics.failed("commit", error, trace=not isinstance(error, StoreError))
+            else:
+                self._failure = None
+                if group:
+                    self._metrics.committed(verdict.traffic, time.monotonic() - started)
+                    self._committed()
+            self._started = None
+            with self._changed:
+                self._answer(answers)
 
     def _enqueue(self, call: _Call, max_bytes: int) -> _Call:
         call.unanswered.acquire()
         with self._changed:
-            self.check_room(call.size, max_bytes)
+            self._check_room(call.size, max_bytes)
             self._calls.append(call)
             self.queued_bytes += call.size
-            self._waiting_bytes += call.size
             if len(self._calls) == 1 or self._gathered():
                 self._changed.notify()
-            if self._waiting_bytes >= BACKLOG_BYTES:
-                self._backlog.notify()
         return call
 
     def _next_group(self) -> list[_Call]:
@@ -183,29 +151,23 @@ class Committer:
             idle_seconds = RETRY_PROBE_SECONDS if self._failure else PROBE_SECONDS
             if self._changed.wait_for(lambda: self._calls or self._draining, idle_seconds):
                 self._changed.wait_for(self._gathered, LINGER_SECONDS)
-            return self._take_group()
-
-    def _take_group(self) -> list[_Call]:
-        group, size = [], 0
-        while self._calls and size < GROUP_BYTES:
-            group.append(self._calls.popleft())
-            size += group[-1].size
-        self._writing.update(group)
-        self._waiting_bytes -= size
-        return group
+            size = 0
+            while self._calls and size < GROUP_BYTES:
+                self._writing.append(self._calls.popleft())
+                size += self._writing[-1].size
+            return self._writing
 
     def _gathered(self) -> bool:
         return len(self._calls) >= self._expected or self.queued_bytes >= LINGER_BYTES or self._draining
 
-    def _answer(self, group: list[_Call], answers: list[_Answer]) -> None:
-        """Answers the calls, unless they have been abandoned. With no `answers`, they have failed."""
+    def _answer(self, answers: list[_Answer]) -> None:
+        """Answers the calls being written, unless they have been abandoned. With no `answers`, they have failed."""
+        group, self._writing = self._writing, []
         self._expected = len(group) + len(self._calls)
         for index, call in enumerate(group):
-            if call in self._writing:
-                self._writing.remove(call)
-                self.queued_bytes -= call.size
-                call.answer = answers[index] if answers else None
-                call.unanswered.release()
+            self.queued_bytes -= call.size
+            call.answer = answers[index] if answers else None
+            call.unanswered.release()
 
     def _commit(self, group: list[_Call]) -> tuple[Verdict, list[_Answer]]:
         reports, sales, sourced = Columns(), [], []

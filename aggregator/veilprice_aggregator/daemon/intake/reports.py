@@ -211,13 +211,16 @@ def _screen(
 ) -> tuple[Batch, list[int]] | None:
     """The valid reports among `group` and their places. The others go into `refused`."""
     width, arm_count = 4 * terms.slots, terms.arms + terms.control
-    ids, arms, blobs = reports.ids, reports.arms, reports.values
-    places = [p for p in group if len(ids[p]) == ID_BYTES and arms[p] < arm_count and len(blobs[p]) == width]
-    if len(places) < len(group):
-        refused.update((p, _misfit(ids[p], arms[p], blobs[p], terms)) for p in set(group).difference(places))
-    if not places:
-        return None
-    values = np.frombuffer(b"".join([blobs[p] for p in places]), "<i4").reshape(-1, terms.slots)
+    places, columns = group, (reports.ids, reports.arms, reports.values)
+    ids, arms, blobs = _take(places, *columns)
+    if set(map(len, ids)) != {ID_BYTES} or max(arms) >= arm_count or set(map(len, blobs)) != {width}:
+        for place, report_id, arm, blob in zip(group, ids, arms, blobs, strict=True):
+            if len(report_id) != ID_BYTES or arm >= arm_count or len(blob) != width:
+                refused[place] = _misfit(report_id, arm, blob, terms)
+        if not (places := [place for place in group if place not in refused]):
+            return None
+        ids, arms, blobs = _take(places, *columns)
+    values = np.frombuffer(b"".join(blobs), "<i4").reshape(-1, terms.slots)
     if values.min() < -rules.bound or values.max() > rules.bound:
         fits = (values.min(axis=1) >= -rules.bound) & (values.max(axis=1) <= rules.bound)
         outcome = Outcome(pb.FATE_INVALID, "out_of_bounds", f"a value is outside ±{rules.bound}, the bound for its ε")
@@ -225,5 +228,12 @@ def _screen(
         places, values = list(itertools.compress(places, fits)), values[fits]
         if not places:
             return None
-    rows = summarise(rules.campaign, values / UNIT)
-    return Batch(campaign, terms, [ids[p] for p in places], np.array([arms[p] for p in places]), rows, day), places
+        ids, arms, _ = _take(places, *columns)
+    return Batch(campaign, terms, ids, np.array(arms), summarise(rules.campaign, values / UNIT), day), places
+
+
+def _take(places: list[int], *columns: list[Any]) -> list[list[Any]]:
+    """Each column's entries at these places, which ascend. Most often one sheet has a whole run of them."""
+    if places[-1] - places[0] + 1 == len(places):
+        return [column[places[0] : places[-1] + 1] for column in columns]
+    return [[column[place] for place in places] for column in columns]
