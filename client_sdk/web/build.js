@@ -9,15 +9,15 @@ import { minify_sync as minify } from "terser";
 import ts from "typescript";
 
 const MAX_GZIPPED_BYTES = 10_000;
-const BANNER = "// Veilprice, built by `make web`\n";
+const BANNER = "// Veilprice\n";
 
 /** Properties that the client may shorten. None is public, stored, or a name that it uses of the platform's. */
 const PRIVATE_NAMES = `
   accounts allowed announce answering arm arms assignment baseline bestPrices bigint bins bytes cell choice chunks
-  composed controlPerMillion cost count decimals distinctPrices double doubles draw edges end epsilon field id integer
+  composed controlPerMillion cost count decimals distinctPrices double doubles draw edges each epsilon id integer
   integers invalid isNew knownSales left levels overall paused periodSeconds priceDecimals priceEpsilon priceList prices
-  quantityMax quantityMin report revokedBefore save slot slots standIn start state stored terms text texts total
-  validUntil visit weight windowSeconds`;
+  quantityMax quantityMin report revokedBefore save slot slots standIn state stored take terms text texts total
+  validUntil values varint visit weight windowSeconds`;
 
 function bundle(entry, options) {
   const common = { bundle: true, format: "esm", target: "es2022", write: false };

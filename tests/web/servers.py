@@ -1,8 +1,10 @@
 """A seller's site, and an aggregator that says what a test tells it to. Each is an origin of its own."""
 
+import base64
 import threading
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from urllib.parse import parse_qs
 
 from tests.web.sheets import current, signed
 from veilprice.v1 import aggregator_pb2 as pb
@@ -15,12 +17,15 @@ class Request:
     path: str
     headers: dict
     body: bytes
+    connection: object = field(compare=False)
 
 
 class _Handler(BaseHTTPRequestHandler):
     def answer(self):
         body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
-        request = Request(self.command, self.path, {k.lower(): v for k, v in self.headers.items()}, body)
+        request = Request(
+            self.command, self.path, {k.lower(): v for k, v in self.headers.items()}, body, self.connection
+        )
         self.server.requests.append(request)
         status, headers, body = self.server.answer(request)
         self.send_response(status)
@@ -69,7 +74,7 @@ class Site(Server):
             headers["Content-Security-Policy"] = (
                 f"default-src 'none'; script-src 'self'; connect-src {source}; require-trusted-types-for 'script'"
             )
-        return 200, headers, b'<!doctype html><script type="module" src="/page.js"></script>'
+        return 200, headers, b'<!doctype html><script type="module" src="page.js"></script>'
 
 
 class Aggregator(Server):
@@ -89,6 +94,9 @@ class Aggregator(Server):
         posts = [request.body for request in self.requests if request.method == "POST"]
         return [report for body in posts for report in pb.SubmitReportsRequest.FromString(body).reports]
 
+    def sheet_for(self, campaign):
+        return self.sheet
+
     def answer(self, request):
         if request.method in self.held:
             self.release.wait()
@@ -103,5 +111,7 @@ class Aggregator(Server):
         }
         if request.method != "GET":
             return self.report_status if request.method == "POST" else 200, headers, b""
-        status, body = self.reply or (200, pb.GetPriceSheetResponse(sheet=signed(self.sheet)).SerializeToString())
+        asked = base64.urlsafe_b64decode(parse_qs(request.path)["message"][0] + "==")
+        sheet = signed(self.sheet_for(pb.GetPriceSheetRequest.FromString(asked).campaign))
+        status, body = self.reply or (200, pb.GetPriceSheetResponse(sheet=sheet).SerializeToString())
         return status, headers, body

@@ -1,8 +1,11 @@
 """A tab on the seller's site, with a client in it."""
 
+from contextlib import suppress
+
 import pytest
 
 from tests.browser import BROWSERS
+from tests.firefox import FirefoxError
 from tests.web.sheets import CAMPAIGN, DAY
 
 in_both_browsers = pytest.mark.parametrize("engine", BROWSERS)
@@ -37,21 +40,39 @@ class Tab:
         self.page = context.new_page()
         self.run = self.page.evaluate
         self.console, self.errors = [], []
-        self.page.on("console", lambda message: self.console.append(message.text))
+        self.page.on("console", self._logged)
         self.page.on("pageerror", lambda error: self.errors.append(error))
         self.page.add_init_script(_WATCH)
         self._address = address
-        self._options = {"campaign": CAMPAIGN, "maxEpsilon": 1, "consent": True, "sheetTimeoutSeconds": 60} | options
+        self.options = {"campaign": CAMPAIGN, "maxEpsilon": 1, "consent": True, "sheetTimeoutSeconds": 60} | options
         self.reload()
+
+    def _logged(self, message):
+        if message.type in ("error", "warn", "warning"):
+            self.console.append(message.text)
 
     def reload(self, **changes):
         self.page.goto(self._address)
-        options = {name: value for name, value in (self._options | changes).items() if value is not None}
+        options = {name: value for name, value in (self.options | changes).items() if value is not None}
         self.run("(options) => { globalThis.client = new veilprice.Client(options) }", options)
         return self
 
     def quote(self, features=NEAR, **options):
         return self.run(_QUOTE, [features, options])
+
+    def run_across_the_cache(self, engine):
+        """As `run`, for expressions. Playwright's own loses track of a page that was restored from the cache."""
+        session = self.page.context.new_cdp_session(self.page) if engine == "chromium" else None
+
+        def run(code):
+            if session:
+                return session.send("Runtime.evaluate", {"expression": code, "returnByValue": True})["result"].get(
+                    "value"
+                )
+            with suppress(FirefoxError):  # The page may be on its way to another.
+                return self.run(code)
+
+        return run
 
     def set_clock(self, days_ahead):
         self.run("(ahead) => { Date.now = () => new Date().getTime() + ahead }", days_ahead * DAY * 1000)

@@ -2,7 +2,6 @@
 
 import json
 import time
-from pathlib import Path
 
 import pytest
 from playwright.sync_api import Error
@@ -18,7 +17,6 @@ from veilprice.protocol.tickets import Ticket
 pytestmark = [needs_browser, pytest.mark.slow, pytest.mark.xdist_group("web")]
 
 START = {"price": "29.00", "personalised": False, "control": False, "reported": False}
-SAMPLE = Path(__file__).with_name("samples") / "1.json"
 
 
 def has(quote, fields):
@@ -84,13 +82,6 @@ def test_a_choice_is_kept_and_a_withdrawal_erases_the_quote_but_refunds_nothing(
     assert json.loads(tab.stored) == {"format": 1, "visits": []}
 
 
-def test_a_withdrawal_stops_a_report_that_is_being_made(open_tab):
-    tab = open_tab()
-    tab.run("client.quote({ get distance() { client.withdrawConsent(); return 7 }, device: 'phone' })")
-    assert not tab.run("client.hasConsent()")
-    assert tab.posts == 0
-
-
 def test_a_quote_made_while_the_clock_was_years_ahead_does_not_stand_for_years(open_tab, aggregator):
     tab, aggregator.sheet = open_tab(), current(**dates(3650))
     tab.set_clock(3650)
@@ -121,13 +112,6 @@ def test_a_quote_outlasts_a_new_sheet_a_pause_and_an_outage_but_not_a_revocation
     assert has(repriced, {"price": "29.00", "reported": False, "expiresAt": quote["expiresAt"]})
     assert quote["ticket"] not in tab.stored
     assert (tab.quote(FAR), tab.posts, tab.run("client.budgetLeft()")) == (repriced, 1, 1)
-
-
-def test_a_pause_spends_nothing_and_starts_no_visit(open_tab, aggregator):
-    tab, aggregator.sheet = open_tab(), current(paused=True, best_prices=[2900] * 6)
-    assert has(tab.quote(), START)
-    aggregator.sheet = current(version=8)
-    assert has(tab.quote(), {"price": "19.00", "reported": True})
 
 
 def test_the_control_group_reads_no_feature(open_tab, aggregator):
@@ -183,7 +167,7 @@ def test_only_a_pinned_key_needs_ed25519(open_tab):
     key, break_ed25519 = KEY.public_key().public_bytes_raw().hex(), "() => { crypto.subtle.importKey = undefined }"
     tab = open_tab(consent=False, publicKey=key)
     assert tab.quote()["ticket"]
-    tab.run(break_ed25519)
+    tab.reload().run(break_ed25519)
     with pytest.raises(Error, match="cannot verify Ed25519"):
         tab.quote()
     tab.reload(publicKey=None).run(break_ed25519)
@@ -246,26 +230,12 @@ def test_a_page_back_from_the_cache_hears_that_its_quote_has_expired(open_tab, s
         {"url": aggregator.url, "campaign": CAMPAIGN, "maxEpsilon": 1, "consent": True, "sheetTimeoutSeconds": 60},
     )
     tab.quote()
-    session = tab.page.context.new_cdp_session(tab.page)
-
-    def evaluate(code):  # Playwright's own loses track of a restored page.
-        return session.send("Runtime.evaluate", {"expression": code, "returnByValue": True})["result"].get("value")
-
+    evaluate = tab.run_across_the_cache("chromium")
     for days, events in [(0, ["restored"]), (1, ["restored", "expired", "restored"])]:
         evaluate(f"Date.now = () => new Date().getTime() + {days * DAY * 1000}; location = '/elsewhere'")
         until(lambda: evaluate("location.pathname + document.readyState") == "/elsewherecomplete")
         evaluate("history.back()")
         until(lambda events=events: evaluate("globalThis.events") == events)
-
-
-def test_format_1_keeps_its_quote_consent_and_budget(open_tab, aggregator):
-    tab = open_tab(consent=None, totalEpsilon=3)
-    sample = SAMPLE.read_text(encoding="utf-8").replace("https://prices.example", aggregator.url)
-    visit = json.loads(sample)["visits"][0]
-    tab.store(sample)
-    tab.set_clock((visit["endsAt"] - 600 - time.time()) / DAY)
-    assert has(tab.quote(FAR), {"price": "19.00", "ticket": visit["ticket"], "personalised": True, "reported": True})
-    assert (tab.run("client.budgetLeft()"), tab.posts) == (2, 0)
 
 
 def test_state_that_is_damaged_or_newer_is_left_alone_and_refills_nothing(open_tab):

@@ -49,20 +49,31 @@ def test_a_reload_gets_the_same_quote_and_its_ticket_buys(open_tab, daemon, coun
     assert (status(daemon.path)["sales"], counted()) == (sales + 1, 1)
 
 
-def test_the_manuals_sample_runs(context, site, daemon, counted):
+def test_the_manuals_sample_sells_a_list_at_private_prices_once_the_visitor_agrees(context, site, tmp_path):
     manual = (Path(__file__).parents[2] / "docs" / "browser.md").read_text(encoding="utf-8")
-    sample = re.search(r"```js\n(.*?)```", manual, re.S)[1]
-    site.scripts["/sample.js"] = (
-        sample.replace("https://prices.example", daemon.web_url)
-        .replace('"plans"', f'"{CAMPAIGN}", sheetTimeoutSeconds: 60')
-        .encode()
+    shop = known_campaign(
+        "plans",
+        price='{ percent = [-20, 0, 20], currency = "USD" }',
+        items="{ basic = { price = 9 }, pro = { price = 29 } }",
+        features='{ seats = { min = 1, max = 50, edges = [3] }, use = { values = ["personal", "work"] } }',
+        price_epsilon=3,
     )
-    tab = Tab(context, site.url, url=daemon.web_url)
-    tab.page.set_content("<p id=price></p><p id=notice></p><input name=ticket>")
-    tab.run("import('./sample.js').then(() => null)")
-    assert re.fullmatch(r"\d\d\.00 USD", tab.page.inner_text("#price"))
-    assert Ticket.decode(tab.page.input_value("input"), CAMPAIGN).report
-    assert until(counted) == 1
+    with Daemon(settings(tmp_path, shop, web=web(site.url))) as daemon:
+        sample = re.search(r"```js\n(.*?)```", manual, re.S)[1].replace("https://prices.example", daemon.web_url)
+        site.scripts["/sample.js"] = sample.replace('"plans"', '"plans", sheetTimeoutSeconds: 60').encode()
+        tab = Tab(context, site.url, url=daemon.web_url)
+        buttons = "".join(f"<input type=button name={name}>" for name in ("buy", "agree", "refuse"))
+        tab.page.set_content(
+            f"<form><output name=price></output><output name=notice></output><input name=ticket>{buttons}"
+        )
+        tab.run("import('./sample.js').then(() => null)")
+        with Checkout(daemon.address, campaign="plans", insecure=True, sales_token=SALES_TOKEN) as checkout:
+            for button, reported in ("agree", True), ("refuse", False):
+                tab.page.click(f"[name={button}]")
+                tab.page.wait_for_selector("[name=buy]:enabled")
+                ticket = tab.page.input_value("[name=ticket]")
+                assert tab.page.inner_text("[name=price]") == f"{checkout.verify_ticket(ticket).items['pro'].price} USD"
+                assert checkout.record_sale(ticket, order=button, items={"pro": 1}) == reported
 
 
 def test_tabs_that_quote_at_once_share_one_quote_and_one_report(open_tab, daemon, counted):

@@ -76,7 +76,7 @@ def test_two_hooks_hydrate_cleanly_in_strict_mode_with_one_fetch_and_one_report(
     assert (settled(tab), tab.run("client.budgetLeft()")) == (button, 4)
     until(lambda: aggregator.reports)
     assert [request.method for request in aggregator.requests] == ["GET", "POST"]
-    assert [line for line in tab.console if "DevTools" not in line and "favicon" not in line] == []
+    assert [line for line in tab.console if "favicon" not in line] == []
 
 
 def test_a_withdrawal_takes_the_ticket_off_the_page_at_once_however_slow_the_daemon(hydrate, aggregator):

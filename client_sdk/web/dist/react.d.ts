@@ -1,4 +1,4 @@
-// Veilprice, built by `make web`
+// Veilprice
 import type { Client } from "./veilprice.js";
 import type { Features, Quote } from "./veilprice.js";
 export interface QuoteState {

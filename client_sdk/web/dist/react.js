@@ -1,4 +1,4 @@
-// Veilprice, built by `make web`
+// Veilprice
 "use client";
 
 // src/react.ts

@@ -1,4 +1,4 @@
-// Veilprice, built by `make web`
+// Veilprice
 /** The back end's part, as calls to the daemon in Connect's JSON. It keeps no sheets, and is for known sales only. */
 import { VeilpriceError } from "./veilprice.js";
 import type { ItemPrice } from "./veilprice.js";

@@ -1,4 +1,4 @@
-// Veilprice, built by `make web`
+// Veilprice
 // src/deadline.ts
 var SLICES = 10;
 function unlessAborted(signal, work) {
@@ -73,42 +73,49 @@ function sizedField(field, data) {
 function malformed() {
   throw new SheetError("the reply is not a price sheet; check url");
 }
-function varintAt(data, at) {
-  for (let value = 0, scale = 1; scale < 2 ** 70; scale *= 128) {
-    const byte = data[at++] ?? malformed();
-    value += (byte & 127) * scale;
-    if (byte < 128) return [value, at];
-  }
-  malformed();
-}
-var Message = class _Message {
+var Reader = class {
   #data;
-  /** Where each value lies. A view of each would make a list of 1,000 items slow to read. */
-  #entries = [];
+  #at = 0;
   constructor(data) {
     this.#data = data;
-    for (let end = 0, tag, start, size; end < data.length; ) {
-      [tag, start] = varintAt(data, end);
-      const type = tag % 8;
-      if (type === VARINT) end = varintAt(data, start)[1];
-      else {
-        if (type === SIZED) [size, start] = varintAt(data, start);
-        else size = type === FIXED64 ? 8 : type === FIXED32 ? 4 : malformed();
-        end = start + size;
-      }
-      if (end > data.length || this.#entries.push({ field: (tag - type) / 8, type, start, end }) > MAX_ENTRIES)
-        malformed();
-    }
   }
-  #all(field) {
-    return this.#entries.filter((entry) => entry.field === field);
+  take(size) {
+    if (size > this.#data.length - this.#at) malformed();
+    return this.#data.subarray(this.#at, this.#at += size);
+  }
+  varint() {
+    for (let value = 0, size = 0; size < 10; ) {
+      const byte = this.#data[this.#at++] ?? malformed();
+      value += (byte & 127) * 128 ** size++;
+      if (byte > 127) continue;
+      if (size < 8) return value;
+      this.#at -= size;
+      return this.take(size).reduceRight((exact, byte2) => exact << 7n | BigInt(byte2 & 127), 0n);
+    }
+    malformed();
+  }
+  /** Calls `read` until the data ends. */
+  each(read) {
+    for (let count = 0; this.#at < this.#data.length; read(this)) if (++count > MAX_ENTRIES) malformed();
+  }
+};
+var Message = class _Message {
+  #fields = [];
+  constructor(data) {
+    new Reader(data).each((reader) => {
+      const tag = Number(reader.varint());
+      const type = tag % 8;
+      const size = type === SIZED ? Number(reader.varint()) : type === FIXED64 ? 8 : type === FIXED32 ? 4 : -1;
+      const value = type === VARINT ? reader.varint() : size < 0 ? malformed() : reader.take(size);
+      (this.#fields[(tag - type) / 8] ??= []).push(value);
+    });
   }
   has(field) {
-    return this.#all(field).length > 0;
+    return field in this.#fields;
   }
   /** Each occurrence of a field that is not a varint. */
   chunks(field) {
-    return this.#all(field).filter((entry) => entry.type !== VARINT).map((entry) => this.#data.subarray(entry.start, entry.end));
+    return this.#fields[field]?.filter((value) => typeof value === "object") ?? [];
   }
   bytes(field) {
     return this.chunks(field).pop() ?? join();
@@ -129,27 +136,24 @@ var Message = class _Message {
   /** Packed or not. */
   integers(field) {
     const integers = [];
-    for (const { start, end } of this.#all(field)) {
-      for (let at = start, value; at < end; ) {
-        [value, at] = varintAt(this.#data, at);
-        if (integers.push(value) > MAX_ENTRIES || at > end) malformed();
-      }
-    }
+    this.#fields[field]?.forEach((value) => {
+      if (typeof value === "object") new Reader(value).each((reader) => integers.push(reader.varint()));
+      else integers.push(value);
+      if (integers.length > MAX_ENTRIES) malformed();
+    });
     return integers;
   }
   integer(field) {
-    return this.integers(field).pop() ?? 0;
+    return Number(this.bigint(field));
   }
-  /** An integer with all its 64 bits. */
   bigint(field) {
-    const entry = this.#all(field).filter((entry2) => entry2.type === VARINT).pop();
-    return this.#data.subarray(entry?.start, entry?.end ?? 0).reduceRight((value, byte) => value << 7n | BigInt(byte & 127), 0n);
+    return BigInt(this.integers(field).pop() ?? 0);
   }
   doubles(field) {
-    const data = join(...this.chunks(field));
-    if (data.length % 8 || data.length > 8 * MAX_ENTRIES) malformed();
-    const view = new DataView(data.buffer);
-    return Array.from({ length: data.length / 8 }, (_, i) => view.getFloat64(8 * i, true));
+    const doubles = [];
+    const read = (reader) => new DataView(reader.take(8).slice().buffer).getFloat64(0, true);
+    new Reader(join(...this.chunks(field))).each((reader) => doubles.push(read(reader)));
+    return doubles;
   }
   double(field) {
     return this.doubles(field).pop() ?? 0;
@@ -174,7 +178,7 @@ function inRange(what, value, low, high) {
 }
 function column(what, values, count, low, high) {
   inRange(`number of ${what}s`, values.length, count, count);
-  return values.map((value) => inRange(what, value, low, high));
+  return values.map((value) => inRange(what, Number(value), low, high));
 }
 function ascending(what, values, low, high) {
   if (values.some((value, i) => value <= (values[i - 1] ?? -Infinity))) refuse(`${what}s must ascend`);
@@ -379,19 +383,17 @@ async function readBody(response) {
 }
 async function fetchSheet(endpoint) {
   const query = `&base64=1&message=${base64url(sizedField(1, utf8(endpoint.campaign)))}`;
-  let body;
   try {
-    body = await within(endpoint.sheetTimeoutSeconds, async (signal) => {
+    return await within(endpoint.sheetTimeoutSeconds, async (signal) => {
       const response = await call(endpoint, "GetPriceSheet", query, { signal });
-      const body2 = await readBody(response);
-      if (!response.ok) throw new Error(`${response.status} ${new TextDecoder().decode(body2.subarray(0, 300))}`);
-      return body2;
+      const body = await readBody(response);
+      if (!response.ok) throw new Error(`${response.status} ${new TextDecoder().decode(body.subarray(0, 300))}`);
+      return body;
     });
   } catch (cause) {
     const advice = cause instanceof TypeError ? "; check url and server.web.origins" : "";
     throw new UnavailableError(`no price sheet from ${endpoint.url}: ${String(cause)}${advice}`, { cause });
   }
-  return new Message(body).message(1);
 }
 
 // src/visits.ts
@@ -401,7 +403,7 @@ function now() {
 }
 function listQuote(rows) {
   const items = /* @__PURE__ */ Object.create(null);
-  for (const [name, price2, currency] of rows) items[name] = { price: price2.trim(), currency };
+  rows.forEach((row) => items[row[0]] = { price: row[1].trim(), currency: row[2] });
   const first = items[rows[0][0]];
   const expiresAt = new Date(1e3 * (now() + FALLBACK_SECONDS));
   return { ...first, items, ticket: null, personalised: false, control: false, reported: false, expiresAt };
@@ -494,7 +496,7 @@ var Checkout = class {
   }
   /** Every level of the newest sheet, the cheapest first, for a preview. It makes no visit and no ticket. */
   async levels() {
-    const sheet = decodeSheet((await fetchSheet(this.#endpoint)).bytes(1));
+    const sheet = decodeSheet(new Message(await fetchSheet(this.#endpoint)).message(1).bytes(1));
     const levels = sheet.priceList?.levels ?? [...sheet.distinctPrices].sort((a, b) => a - b);
     return levels.map((level) => {
       const { price: price2, currency, items } = listQuote(itemsAt(sheet, level));

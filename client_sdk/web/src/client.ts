@@ -7,6 +7,7 @@ import { unlessAborted } from "./deadline.js";
 import { SheetError } from "./errors.js";
 import { accept } from "./limits.js";
 import { callback, flag, object, readOptions, refuse, refuseUnknown, type Settings } from "./options.js";
+import { type Bytes, Message } from "./protobuf.js";
 import { itemsAt, type Sheet } from "./sheet.js";
 import { hasLocks, type Held, type State, type Visit, withState } from "./storage.js";
 import { fetchSheet, sendReport } from "./transport.js";
@@ -32,6 +33,8 @@ export class Client {
   /** Quotes that overlap share one fetch. */
   #fetching: Promise<Sheet | Error> | undefined;
   #lastSheet: Sheet | undefined;
+  /** Its bytes, so that a long list is not decoded again. */
+  #lastReply: Bytes | undefined;
   #lastQuote: Quote | undefined;
 
   constructor(options: ClientOptions) {
@@ -151,13 +154,16 @@ export class Client {
 
   async #fetch(): Promise<Sheet> {
     await pageShown();
-    const sheet = await accept(await fetchSheet(this.#settings), this.#settings);
+    const reply = await fetchSheet(this.#settings);
+    const isSame = reply.length === this.#lastReply?.length && reply.every((byte, i) => byte === this.#lastReply?.[i]);
+    const sheet = (isSame && this.#lastSheet) || (await accept(new Message(reply).message(1), this.#settings));
     if (!sheet.knownSales) {
       throw new SheetError('the browser client needs a campaign with sales = "known"');
     }
     if (now() >= sheet.validUntil) {
       throw new SheetError("the sheet has expired; check this device's clock");
     }
+    this.#lastReply = reply;
     return (this.#lastSheet = sheet);
   }
 

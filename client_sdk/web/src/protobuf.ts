@@ -54,51 +54,61 @@ function malformed(): never {
   throw new SheetError("the reply is not a price sheet; check url");
 }
 
-/** The varint at `at`, exact up to 2^53, and where it ends. No field but a version has a valid value beyond that. */
-function varintAt(data: Bytes, at: number): [number, number] {
-  for (let value = 0, scale = 1; scale < 2 ** 70; scale *= 128) {
-    const byte = data[at++] ?? malformed();
-    value += (byte & 127) * scale;
-    if (byte < 128) return [value, at];
+type Value = number | bigint | Bytes;
+
+/** It makes no BigInt and no view that it need not, since a list of 1,000 items is read before the code is warm. */
+class Reader {
+  readonly #data: Bytes;
+  #at = 0;
+
+  constructor(data: Bytes) {
+    this.#data = data;
   }
-  malformed();
+
+  take(size: number): Bytes {
+    if (size > this.#data.length - this.#at) malformed();
+    return this.#data.subarray(this.#at, (this.#at += size));
+  }
+
+  varint(): number | bigint {
+    for (let value = 0, size = 0; size < 10;) {
+      const byte = this.#data[this.#at++] ?? malformed();
+      value += (byte & 127) * 128 ** size++;
+      if (byte > 127) continue;
+      if (size < 8) return value;
+      this.#at -= size;
+      return this.take(size).reduceRight((exact, byte) => (exact << 7n) | BigInt(byte & 127), 0n);
+    }
+    malformed();
+  }
+
+  /** Calls `read` until the data ends. */
+  each(read: (reader: Reader) => unknown): void {
+    for (let count = 0; this.#at < this.#data.length; read(this)) if (++count > MAX_ENTRIES) malformed();
+  }
 }
 
 /** A parsed message. An absent field has its zero value, and an unknown one is ignored. */
 export class Message {
-  readonly #data: Bytes;
-  /** Where each value lies. A view of each would make a list of 1,000 items slow to read. */
-  readonly #entries: { field: number; type: number; start: number; end: number }[] = [];
+  readonly #fields: (Value[] | undefined)[] = [];
 
   constructor(data: Bytes) {
-    this.#data = data;
-    for (let end = 0, tag, start, size; end < data.length;) {
-      [tag, start] = varintAt(data, end);
+    new Reader(data).each((reader) => {
+      const tag = Number(reader.varint());
       const type = tag % 8;
-      if (type === VARINT) end = varintAt(data, start)[1];
-      else {
-        if (type === SIZED) [size, start] = varintAt(data, start);
-        else size = type === FIXED64 ? 8 : type === FIXED32 ? 4 : malformed();
-        end = start + size;
-      }
-      if (end > data.length || this.#entries.push({ field: (tag - type) / 8, type, start, end }) > MAX_ENTRIES)
-        malformed();
-    }
-  }
-
-  #all(field: number) {
-    return this.#entries.filter((entry) => entry.field === field);
+      const size = type === SIZED ? Number(reader.varint()) : type === FIXED64 ? 8 : type === FIXED32 ? 4 : -1;
+      const value = type === VARINT ? reader.varint() : size < 0 ? malformed() : reader.take(size);
+      (this.#fields[(tag - type) / 8] ??= []).push(value);
+    });
   }
 
   has(field: number): boolean {
-    return this.#all(field).length > 0;
+    return field in this.#fields;
   }
 
   /** Each occurrence of a field that is not a varint. */
   chunks(field: number): Bytes[] {
-    return this.#all(field)
-      .filter((entry) => entry.type !== VARINT)
-      .map((entry) => this.#data.subarray(entry.start, entry.end));
+    return this.#fields[field]?.filter((value) => typeof value === "object") ?? [];
   }
 
   bytes(field: number): Bytes {
@@ -122,36 +132,29 @@ export class Message {
   }
 
   /** Packed or not. */
-  integers(field: number): number[] {
-    const integers = [];
-    for (const { start, end } of this.#all(field)) {
-      for (let at = start, value; at < end;) {
-        [value, at] = varintAt(this.#data, at);
-        if (integers.push(value) > MAX_ENTRIES || at > end) malformed();
-      }
-    }
+  integers(field: number): (number | bigint)[] {
+    const integers: (number | bigint)[] = [];
+    this.#fields[field]?.forEach((value) => {
+      if (typeof value === "object") new Reader(value).each((reader) => integers.push(reader.varint()));
+      else integers.push(value);
+      if (integers.length > MAX_ENTRIES) malformed();
+    });
     return integers;
   }
 
   integer(field: number): number {
-    return this.integers(field).pop() ?? 0;
+    return Number(this.bigint(field));
   }
 
-  /** An integer with all its 64 bits. */
   bigint(field: number): bigint {
-    const entry = this.#all(field)
-      .filter((entry) => entry.type === VARINT)
-      .pop();
-    return this.#data
-      .subarray(entry?.start, entry?.end ?? 0)
-      .reduceRight((value, byte) => (value << 7n) | BigInt(byte & 127), 0n);
+    return BigInt(this.integers(field).pop() ?? 0);
   }
 
   doubles(field: number): number[] {
-    const data = join(...this.chunks(field));
-    if (data.length % 8 || data.length > 8 * MAX_ENTRIES) malformed();
-    const view = new DataView(data.buffer);
-    return Array.from({ length: data.length / 8 }, (_, i) => view.getFloat64(8 * i, true));
+    const doubles: number[] = [];
+    const read = (reader: Reader) => new DataView(reader.take(8).slice().buffer).getFloat64(0, true);
+    new Reader(join(...this.chunks(field))).each((reader) => doubles.push(read(reader)));
+    return doubles;
   }
 
   double(field: number): number {

@@ -3,6 +3,7 @@
 import { unlessAborted, within } from "./deadline.js";
 import { ArgumentError, UnavailableError, VeilpriceError } from "./errors.js";
 import { address, flag, isList, number, object, optional, price, refuse, refuseUnknown, text } from "./options.js";
+import { Message } from "./protobuf.js";
 import { decodeSheet, itemsAt } from "./sheet.js";
 import { fetchSheet } from "./transport.js";
 import type { ItemPrice } from "./types.js";
@@ -166,7 +167,7 @@ export class Checkout {
 
   /** Every level of the newest sheet, the cheapest first, for a preview. It makes no visit and no ticket. */
   async levels(): Promise<Level[]> {
-    const sheet = decodeSheet((await fetchSheet(this.#endpoint)).bytes(1));
+    const sheet = decodeSheet(new Message(await fetchSheet(this.#endpoint)).message(1).bytes(1));
     const levels = sheet.priceList?.levels ?? [...sheet.distinctPrices].sort((a, b) => a - b);
     return levels.map((level) => {
       const { price, currency, items } = listQuote(itemsAt(sheet, level));

@@ -14,7 +14,7 @@ const MAX_MAGNITUDE = 1e18;
 const ITEM_NAME = /^([^\p{C}\p{Z}]| |\p{Cn}){1,200}$/u;
 
 export type Feature = { name: string; bins: number } & (
-  { edges: number[] } | { values: Map<string, number>; composed: Map<string, number> }
+  { edges: number[] } | { edges?: undefined; values: Map<string, number>; composed: Map<string, number> }
 );
 
 /** What a sheet says for one arm and cell. It can give the cell away, so it stays on the device. */
@@ -57,12 +57,12 @@ export function inRange<T extends number | bigint>(what: string, value: T, low: 
 }
 
 /** A list with one entry for each cell, or for each level. */
-function column(what: string, values: number[], count: number, low: number, high: number): number[] {
+function column(what: string, values: (number | bigint)[], count: number, low: number, high: number): number[] {
   inRange(`number of ${what}s`, values.length, count, count);
-  return values.map((value) => inRange(what, value, low, high));
+  return values.map((value) => inRange(what, Number(value), low, high));
 }
 
-function ascending(what: string, values: number[], low: number, high: number): number[] {
+function ascending(what: string, values: (number | bigint)[], low: number, high: number): number[] {
   if (values.some((value, i) => value <= (values[i - 1] ?? -Infinity))) refuse(`${what}s must ascend`);
   return column(what, values, values.length, low, high);
 }

@@ -3,7 +3,7 @@
 import type { Report } from "./core/report.js";
 import { within } from "./deadline.js";
 import { UnavailableError } from "./errors.js";
-import { base64url, type Bytes, fixedField, join, Message, sizedField, utf8 } from "./protobuf.js";
+import { base64url, type Bytes, fixedField, join, sizedField, utf8 } from "./protobuf.js";
 import type { Sheet } from "./sheet.js";
 import { packValues } from "./ticket.js";
 
@@ -44,12 +44,11 @@ async function readBody(response: Response): Promise<Bytes> {
   return join(...chunks);
 }
 
-/** The campaign's newest `SignedSheet`, not yet checked. */
-export async function fetchSheet(endpoint: Endpoint): Promise<Message> {
+/** A `GetPriceSheetResponse` with the campaign's newest sheet, not yet checked. */
+export async function fetchSheet(endpoint: Endpoint): Promise<Bytes> {
   const query = `&base64=1&message=${base64url(sizedField(1, utf8(endpoint.campaign)))}`;
-  let body;
   try {
-    body = await within(endpoint.sheetTimeoutSeconds, async (signal) => {
+    return await within(endpoint.sheetTimeoutSeconds, async (signal) => {
       const response = await call(endpoint, "GetPriceSheet", query, { signal });
       const body = await readBody(response);
       if (!response.ok) throw new Error(`${response.status} ${new TextDecoder().decode(body.subarray(0, 300))}`);
@@ -59,7 +58,6 @@ export async function fetchSheet(endpoint: Endpoint): Promise<Message> {
     const advice = cause instanceof TypeError ? "; check url and server.web.origins" : "";
     throw new UnavailableError(`no price sheet from ${endpoint.url}: ${String(cause)}${advice}`, { cause });
   }
-  return new Message(body).message(1);
 }
 
 /**
@@ -79,14 +77,11 @@ export function sendReport(endpoint: Endpoint, sheet: Sheet, report: Report): vo
     sizedField(5, packValues(report)),
   );
   const controller = new AbortController();
-  const timer = setTimeout(() => {
+  const hangUp = () => {
+    clearTimeout(timer);
     controller.abort();
-  }, REPORT_CALL_MS);
+  };
+  const timer = setTimeout(hangUp, REPORT_CALL_MS);
   const options = { method: "POST", body: sizedField(1, fields), keepalive: true, signal: controller.signal };
-  void call(endpoint, "SubmitReports", "", options)
-    .then((response) => response.body?.cancel())
-    .catch(() => undefined)
-    .then(() => {
-      clearTimeout(timer);
-    });
+  call(endpoint, "SubmitReports", "", options).then(hangUp, hangUp);
 }

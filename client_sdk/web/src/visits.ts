@@ -29,7 +29,7 @@ export function openVisit({ url, maxWindowSeconds }: Settings, state: State): Vi
 
 export function makeVisit(url: string, sheet: Sheet, choice: Choice, report?: Report): Visit {
   const items = itemsAt(sheet, choice.price);
-  for (const item of items) item[1] = padded(item[1]);
+  items.forEach((item) => (item[1] = padded(item[1])));
   const [, price, currency] = items[0] as Row;
   return {
     url,
@@ -50,7 +50,7 @@ export function makeVisit(url: string, sheet: Sheet, choice: Choice, report?: Re
 export function listQuote(rows: Row[]): Quote {
   // With no prototype, `__proto__` and `constructor` are names like any other.
   const items = Object.create(null) as Record<string, ItemPrice>;
-  for (const [name, price, currency] of rows) items[name] = { price: price.trim(), currency };
+  rows.forEach((row) => (items[row[0]] = { price: row[1].trim(), currency: row[2] }));
   const first = items[(rows[0] as Row)[0]] as ItemPrice;
   const expiresAt = new Date(1000 * (now() + FALLBACK_SECONDS));
   return { ...first, items, ticket: null, personalised: false, control: false, reported: false, expiresAt };

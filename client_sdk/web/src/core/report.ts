@@ -22,7 +22,7 @@ function valueOf(customer: Features, name: string): unknown {
 function binOf(feature: Feature, value: unknown): number | undefined {
   if (!["string", "number", "bigint", "boolean"].includes(typeof value)) return undefined;
   const text = String(value);
-  if ("values" in feature) {
+  if (!feature.edges) {
     if (typeof value === "number" && !Number.isInteger(value)) return undefined;
     return feature.values.get(text) ?? feature.composed.get(text.normalize());
   }
