@@ -230,7 +230,7 @@ def test_without_web_locks_a_withdrawal_is_still_stored(open_tab, context):
 
 @in_both_browsers
 def test_the_pages_own_work_does_not_count_as_delay(open_tab):
-    # Time is a thousand times as slow for the limits, except that a long script makes every set timer overdue.
+    # After a long script, every timer that was set is overdue. Later ones are stretched, so that load cannot matter.
     tab = open_tab(sheetTimeoutSeconds=3, **LIST)
     quote = tab.run(
         """async (features) => {
