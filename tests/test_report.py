@@ -277,7 +277,7 @@ def test_a_best_price_at_the_ladders_end_gets_advice_to_extend_it(open_shop, bes
 
 def test_a_cell_of_robots_is_named(open_shop):
     found = dict(warnings.for_campaign(open_shop(known_campaign(**LADDER)).believing(robot_cells=(1,))))
-    assert "with distance = 0 to 20, device = desktop never buys" in found["robots"]
+    assert "with distance = 0 to 20, device = desktop, never buys" in found["robots"]
 
 
 @pytest.mark.parametrize(

@@ -164,10 +164,9 @@ def _no_sales(summary: Summary) -> str | None:
 def _robots(summary: Summary) -> str | None:
     if not (cells := summary.estimates.robot_cells):
         return None
-    features = ", ".join(f"{name} = {label}" for name, label in summary.grid.labels()[cells[0]].items())
-    where = f" with {features}" * bool(features) + f" (and in {counted(len(cells) - 1, 'more cell')})" * (
-        len(cells) > 1
-    )
+    labels = summary.grid.labels()
+    groups = [", ".join(f"{name} = {label}" for name, label in labels[cell].items()) for cell in cells[:3]]
+    where = f", most likely with {'; or '.join(groups)}," if groups[0] else ""
     return (
         f"a crowd of visits{where} never buys, and may be a crawler. Ask for a quote only on behalf of people, for "
         "instance after consent, or block the crawler"
