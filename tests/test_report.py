@@ -179,11 +179,20 @@ def test_each_phase_has_its_own_verdict_and_status_covers_them_all(open_shop):
     assert "no phase 3; it has 1, 2" in run("report", shop.path, "--phase", 3).stderr
 
 
+def test_the_table_of_phases_shows_what_a_list_cost_in_each(open_shop):
+    shop = open_shop(known_campaign(**LIST))
+    shop.trade(others=(1, 0))
+    edit(shop.path, "price = 10", "price = 15")
+    shop.reload()
+    assert re.search(r"\n1, from .* 10.00 / 30.00 .*\n2, from .* 15.00 / 30.00", shop.say("report"))
+
+
 def test_hidden_sales_give_no_money_and_no_verdict(open_shop):
-    shop = open_shop(campaign())
+    shop = open_shop(campaign(price="{ percent = [0, 10] }", items="{ basic = { price = 9 } }"))
     shop.intake.count([report(newest(shop.store))], shop.now)
     found = shop.report()
     assert (found["verdict"], found["days_left"], found["revenue"], found["visits"]) == ("too early", None, None, 1)
+    assert found["items"] == [{"item": "basic", "units": None, "orders": None, "revenue": None, "profit": None}]
     page = shop.say("report", "--html")
     assert "cannot count money" in page and "Visits by day" in page and "Revenue" not in page
 
@@ -205,6 +214,9 @@ def test_a_store_of_each_format_is_reported_alike_before_and_after_its_upgrade(t
             assert run("report", path, "--campaign", name, *options).exit_code == 0
         found = json.loads(run("report", path, "--campaign", name, "--json").stdout)
         assert (found["visits"], found["revenue"]) == ((5, None) if number == 1 else (2, 13.75))
+        assert bool(re.search(r"Before the upgrade +1 +13.75", run("report", path, "--campaign", name).stdout)) == (
+            number == 2
+        )
         with open_store(location):
             pass
 
@@ -265,12 +277,13 @@ def test_notes_of_events_lapse_and_those_of_conditions_stand(open_shop):
     [
         (19, 19, 19, False, "the lowest allowed, 19.00, so a lower one may earn more. Add a lower level"),
         (35, 29, 35, False, "the highest allowed, 35.00"),
+        ([19, 19, 35, 35], 19, 35, False, "Likewise, the best price for many customers is the highest allowed"),
         (35, 19, 35, True, None),
         (24, 19, 29, False, None),
     ],
 )
 def test_a_best_price_at_the_ladders_end_gets_advice_to_extend_it(open_shop, best, low, high, weak, advice):
-    prices = {key: np.full(4, float(value)) for key, value in {"prices": best, "low": low, "high": high}.items()}
+    prices = {key: np.full(4, value, float) for key, value in {"prices": best, "low": low, "high": high}.items()}
     found = dict(warnings.for_campaign(open_shop(known_campaign(**LADDER)).believing(**prices, too_little_signal=weak)))
     assert advice in found["best_at_edge"] if advice else found == {}
 

@@ -93,10 +93,7 @@ def report_document(report: Report) -> Document:
         "levels": [
             level(campaign, price) | _totals(campaign, totals, visits=False) for price, totals in report.levels.items()
         ],
-        "items": [
-            {"item": name, "units": each.units, "orders": each.orders, "revenue": each.revenue, "profit": each.profit}
-            for name, each in report.items.items()
-        ],
+        "items": [{"item": name, **_if_known(campaign, each._asdict())} for name, each in report.items.items()],
         "phases": list(map(_phase, summary.phases)),
     }
 
@@ -140,11 +137,13 @@ def _groups(campaign: Campaign, control: Totals, others: Totals) -> Document:
 
 
 def _totals(campaign: Campaign, totals: Totals, *, visits: bool = True) -> Document:
-    """Hidden sales are unknown, which is not the same as none."""
     sales = {"buyers": totals.buyers, "orders": totals.orders, "revenue": totals.revenue, "profit": totals.profit}
-    return ({"visits": totals.visits} if visits else {}) | (
-        sales if campaign.sales is Sales.KNOWN else dict.fromkeys(sales)
-    )
+    return ({"visits": totals.visits} if visits else {}) | _if_known(campaign, sales)
+
+
+def _if_known(campaign: Campaign, sales: Document) -> Document:
+    """Hidden sales are unknown, which is not the same as none."""
+    return sales if campaign.sales is Sales.KNOWN else dict.fromkeys(sales)
 
 
 def _interval(interval: Interval | None) -> dict[str, float | None] | None:

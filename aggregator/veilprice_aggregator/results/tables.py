@@ -9,6 +9,10 @@ from veilprice_aggregator.results.wording import day_text, money, percent_text, 
 from veilprice_aggregator.settings.campaign import DAY, Campaign
 from veilprice_aggregator.store.totals import ItemTotals, Totals
 
+_UNDATED = "Before the upgrade"
+"""Earlier releases kept totals, but not their days or prices."""
+_ITEMS_NAMED = 3
+
 
 class Table(NamedTuple):
     """The first column names each row."""
@@ -29,12 +33,17 @@ def by_group(report: Report) -> Table:
 
 def by_day(report: Report) -> Table:
     days = [(day_text(day.day * DAY), day.control + day.others) for day in report.days]
+    if (rest := _left_out(report, days)).visits > 0:
+        days.insert(0, (_UNDATED, rest))
     rows = [(date, f"{totals.visits:,}", *_sales(report, totals)) for date, totals in days]
     return Table(("Day" if report.span == 1 else "Week from", "Visits", *_sales_header(report)), rows)
 
 
 def by_level(report: Report) -> Table:
-    rows = [(name, f"{totals.orders:,}", *_money(report, totals)) for name, totals in report.bands()]
+    bands = report.bands()
+    if (rest := _left_out(report, bands)).orders > 0:
+        bands.append((_UNDATED, rest))
+    rows = [(name, f"{totals.orders:,}", *_money(report, totals)) for name, totals in bands]
     return Table(("Level" if report.measured.campaign.items else "Price", "Orders", *_sales_header(report)[1:]), rows)
 
 
@@ -49,10 +58,9 @@ def by_phase(report: Report) -> Table:
     rows: list[tuple[str, ...]] = []
     for each in report.summary.phases:
         campaign, code = each.campaign, each.campaign.price.currency
-        start = "its list" if campaign.items else price_phrase(campaign, campaign.price.starting_price)
         revenue = f"{money(campaign, each.totals.revenue)} {code}" if campaign.sales is Sales.KNOWN else "hidden"
         named = f"{each.phase.number}, from {day_text(each.phase.began_at)}"
-        rows.append((named, start, f"{each.totals.visits:,}", revenue, each.title, each.gain_text))
+        rows.append((named, _start(campaign), f"{each.totals.visits:,}", revenue, each.title, each.gain_text))
     return Table(("Phase", "Started at", "Visits", "Revenue", "Verdict", "Measured gain"), rows)
 
 
@@ -62,6 +70,18 @@ def price_list(campaign: Campaign) -> Table:
         (name, *(f"{price:,}" for price in item.prices), item.currency) for name, item in campaign.listed_items.items()
     ]
     return Table(("Item", *map(percent_text, sorted(campaign.price.percent or ())), "Currency"), rows)
+
+
+def _start(campaign: Campaign) -> str:
+    if not (items := list(campaign.listed_items.values())):
+        return price_phrase(campaign, campaign.price.starting_price)
+    return " / ".join([f"{item.today:,}" for item in items[:_ITEMS_NAMED]] + ["…"] * (len(items) > _ITEMS_NAMED))
+
+
+def _left_out(report: Report, rows: list[tuple[str, Totals]]) -> Totals:
+    """What the phase's totals hold beyond these rows."""
+    keys = "visits", "buyers", "orders", "revenue", "profit"
+    return Totals(*(getattr(report.measured.totals, key) - sum(getattr(t, key) for _, t in rows) for key in keys))
 
 
 def _sales_header(report: Report) -> tuple[str, ...]:

@@ -178,15 +178,16 @@ def _best_at_edge(summary: Summary) -> str | None:
     price = campaign.price
     best, low, high = (np.rint(price.position(each)) for each in (estimates.prices, estimates.low, estimates.high))
     moved = (best != np.rint(price.position(price.starting_price))) & (not estimates.too_little_signal)
+    texts = []
     for place, end, side, key in (0, "lowest", "lower", "min"), (price.count - 1, "highest", "higher", "max"):
         share = float(np.mean((best == place) & (moved | (low == high))))
         if summary.round and share >= _EDGE_SHARE and (edge := float(price.at(place))):
             remedy = f"Move price.{key}"
             if price.levels:
                 remedy = f"Add a {side} level to price.{'percent' if campaign.items else 'levels'}"
-            return (
+            texts.append(
                 f"the best price{'' if share == 1 else ' for many customers'} is the {end} allowed, "
                 f"{price_text(campaign, edge)}, so a {side} one may earn more. {remedy} to extend the ladder, and "
                 "raise phase"
             )
-    return None
+    return ". Likewise, ".join(texts) or None
