@@ -16,7 +16,7 @@ EXAMPLES = Path(__file__).parents[1] / "examples"
 
 @pytest.fixture
 def daemon(tmp_path):
-    assert run("init", tmp_path / "shop").exit_code == 0
+    assert run("init", tmp_path / "shop", "--policy", "lppq").exit_code == 0
     path = tmp_path / "shop" / "veilprice.toml"
     path.write_text(path.read_text(encoding="utf-8").replace(":50051", ":0"), encoding="utf-8")
     with Daemon(path) as daemon:
@@ -39,10 +39,12 @@ def test_the_customers_app_reports_only_with_consent(daemon, tmp_path):
         command += ["--keys", daemon.path.parent, "--state", tmp_path / "state"]
         return subprocess.run(command, capture_output=True, encoding="utf-8", check=True, timeout=120).stdout
 
-    assert re.fullmatch(r"Your price is \d+\.\d\d USD.\nNoisy reports are off. .* ε = 1.\n", app("look"))
+    assert re.fullmatch(
+        r"Your price is \d+\.\d\d USD\.( THIS PRICE.*)?\nNoisy reports are off. .* ε = 1.\n", app("look")
+    )
     assert flush(daemon, tmp_path / "state") == 0
     assert "are on" in app("allow")
-    assert re.fullmatch(r"Bought for \d+\.\d\d USD.\nNoisy reports are on. .* ε = 0.\n", app("buy"))
+    assert re.fullmatch(r"Bought for \d+\.\d\d USD\.( THIS PRICE.*)?\nNoisy reports are on. .* ε = 0.\n", app("buy"))
     assert flush(daemon, tmp_path / "state") == 1
     assert "are off" in app("withdraw")
     assert "ε = 0." in app("forget")

@@ -77,8 +77,7 @@ class Reader:
             assert self.context.new_page().goto(url).ok
             return
         shopper = FlaskShopper(SimpleNamespace(url=url), self.context)
-        shopper.allow()
-        until(lambda: "a report" in shopper.sent)
+        shopper.consent()
         self.paid = shopper.finish()
         until(lambda: Decimal(str(status(self.settings, "plans")["revenue"])) == self.paid)
 
@@ -97,7 +96,7 @@ def test_the_tutorial_leads_from_an_empty_folder_to_a_paid_order_a_verdict_and_a
             elif step["language"] == "toml":
                 reader.change_items(lines)
             else:
-                source = (tmp_path / {"js": "index.html", "python": "app.py"}[step["language"]]).read_text("utf-8")
+                source = (tmp_path / {"js": "page.js", "python": "app.py"}[step["language"]]).read_text("utf-8")
                 assert all(re.search(r"\w+\.\w+\(.*\)", line)[0] in source for line in lines)
         assert status(reader.settings, "plans")["phase"] == 2
     assert "too high" in reader.printed["simulate"][0]

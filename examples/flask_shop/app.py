@@ -25,7 +25,7 @@ def settings() -> dict[str, Any]:
 
 
 def list_prices() -> dict[str, dict[str, str]]:
-    """What an order with no ticket pays. The daemon's settings are the one place where they are written."""
+    """What an order with no ticket pays. It is each item's `price` in the daemon's settings, so it is written once."""
     campaign = settings()["campaigns"][CAMPAIGN]
     return {
         plan: {"price": str(item["price"]), "currency": item.get("currency", campaign["price"]["currency"])}
@@ -54,11 +54,16 @@ checkout = veilprice.Checkout(
 @app.get("/")
 def page() -> ResponseReturnValue:
     url = f"https://{settings()['server']['web']['listen']}"
-    return render_template("index.html", url=url, campaign=CAMPAIGN, list_prices=list_prices())
+    return render_template("index.html", shop={"url": url, "campaign": CAMPAIGN, "listPrices": list_prices()})
+
+
+@app.get("/page.js")
+def script() -> ResponseReturnValue:
+    return send_file("page.js", mimetype="text/javascript")
 
 
 @app.get("/veilprice.js")
-def script() -> ResponseReturnValue:
+def browser_client() -> ResponseReturnValue:
     return send_file(SHOP / "veilprice.js", mimetype="text/javascript")
 
 

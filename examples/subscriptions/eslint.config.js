@@ -6,7 +6,8 @@ export default [
   js.configs.recommended,
   { files: ["server/*.js"], languageOptions: { globals: globals.node } },
   {
-    files: ["page/*.{js,jsx}"],
+    files: ["**/*.{js,jsx}"],
+    ignores: ["server/*.js"],
     languageOptions: { globals: globals.browser, parserOptions: { ecmaFeatures: { jsx: true } } },
   },
 ];

@@ -6,6 +6,7 @@ import shutil
 import socket
 import subprocess
 import sys
+import time
 from decimal import Decimal
 from pathlib import Path
 
@@ -141,6 +142,18 @@ class Shopper:
             arg=[self.BUY, self.PRICE],
         )
         return Decimal(re.search(r"\d+(\.\d+)?", str(shown))[0])
+
+    def consent(self):
+        """Allows personal prices, and waits for the report. They reload if a busy machine's sheet came too late."""
+        self.allow()
+        for _ in range(10):
+            reload_at = time.monotonic() + 6
+            while time.monotonic() < reload_at:
+                if "a report" in self.sent:
+                    return
+                time.sleep(0.03)
+            self.page.reload()
+        raise AssertionError(f"{self} sent no report")
 
     def waits_for(self, price):
         until(lambda: self.price() == price)

@@ -3,15 +3,20 @@
 Each test has four shoppers at once: one for each example shop in each browser. `Shopper.finish` checks the price paid.
 """
 
+import re
 import time
+from dataclasses import replace
 from decimal import Decimal
 
 import pytest
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
 from tests.browser import needs_browser, needs_firefox
 from tests.daemons import run, status, until
 from tests.examples.shops import LIST_PRICE, restart
+from veilprice.protocol import signing
 from veilprice.protocol.tickets import Ticket
+from veilprice.v1 import aggregator_pb2 as pb
 
 pytestmark = [needs_browser, needs_firefox, pytest.mark.slow, pytest.mark.xdist_group("examples")]
 
@@ -31,8 +36,7 @@ def arrive(world, browsers, visit):
     def with_own_price(site, browser):
         for _ in range(100):
             shopper = visit(site, browser)
-            shopper.allow()
-            until(lambda: "a report" in shopper.sent)  # noqa: B023
+            shopper.consent()
             if shopper.price() != LIST_PRICE:
                 return shopper
             shopper.page.close()
@@ -64,8 +68,7 @@ def test_shoppers_keep_their_price_over_a_restart_of_either_side(world, arrive):
 
 def test_shoppers_buy_while_the_daemon_is_down_and_their_money_is_counted_later(world, arrive, browsers, visit):
     shoppers, (at_stripe,) = arrive(), [visit(world.express, browsers[0])]
-    at_stripe.allow()
-    until(lambda: "a report" in at_stripe.sent)
+    at_stripe.consent()
     shown, before = prices([*shoppers, at_stripe]), revenue(world)
     assert at_stripe.press() is None
     world.daemon.kill()
@@ -83,12 +86,16 @@ def test_shoppers_buy_while_the_daemon_is_down_and_their_money_is_counted_later(
     until(lambda: revenue(world) == before + sum(shown[:2]) + shown[-1])
 
 
-def test_shoppers_whose_page_has_expired_get_a_new_price(world, arrive):
+def test_shoppers_whose_page_has_expired_get_a_new_price(world, browsers, visit):
     path, text = world.daemon.path, world.daemon.path.read_text(encoding="utf-8")
-    path.write_text(text.replace("window_seconds = 604800", "window_seconds = 1\nsheet_valid_seconds = 6"), "utf-8")
+    path.write_text(text.replace("window_seconds = 604800", "window_seconds = 1\nsheet_valid_seconds = 4"), "utf-8")
     try:
         world.daemon.reload()
-        shoppers, short = arrive(), world.daemon.sheet("plans")
+        shoppers = [visit(site, browser) for site in world.sites for browser in browsers]
+        for shopper in shoppers:
+            shopper.consent()
+            shopper.price()
+        short = world.daemon.sheet("plans")
     finally:
         path.write_text(text, encoding="utf-8")
         world.daemon.reload()
@@ -147,11 +154,40 @@ def test_shoppers_buy_after_a_restore_that_lost_their_sheet(world, arrive, tmp_p
         shopper.finish()
 
 
-def test_shoppers_buy_at_the_list_price_after_a_revocation(world, arrive):
+def test_shoppers_buy_at_the_list_price_after_a_revocation_even_if_the_daemon_then_stops(world, arrive):
     shoppers = arrive()
     world.command("pause", "--revoke")
     try:
         restart([world.flask])  # Its checkout would otherwise hear of it at its next refresh.
-        assert finish(world, shoppers) == [LIST_PRICE] * 4
+        assert finish(world, shoppers[::2]) == [LIST_PRICE] * 2
+        world.daemon.kill()
+        for shopper in shoppers[1::2]:
+            shopper.page.reload()
+            assert shopper.finish() == LIST_PRICE
     finally:
+        world.daemon.restart()
         world.command("resume")
+
+
+def test_a_page_has_no_button_or_ticket_for_a_browser_to_restore_before_its_script_runs(world, chromium):
+    with chromium.new_context(java_script_enabled=False) as context:
+        page = context.new_page()
+        for site in world.sites:
+            assert page.goto(site.url).ok
+            assert page.locator("button, input[type=submit], input[type=hidden]").count() == 0
+
+
+def test_a_notice_stands_beside_personal_prices_only(world, chromium, visit):
+    # A young campaign has no personal prices, so the pages get a sheet in which every other cell pays more.
+    sheet = world.daemon.sheet("plans")
+    by_cell = tuple(sheet.price_list.levels[cell % 2] for cell in range(len(sheet.best_prices)))
+    personal = replace(sheet, arms=(replace(sheet.arms[0], prices=by_cell),), control_per_million=0)
+    reply = pb.GetPriceSheetResponse(sheet=signing.sign(personal.encode(), [Ed25519PrivateKey.generate()]))
+    answer = {"body": reply.SerializeToString(), "content_type": "application/proto"}
+    for site in world.sites:
+        shopper = visit(site, chromium)
+        shopper.page.route(re.compile("GetPriceSheet"), lambda route: route.fulfill(**answer))
+        assert shopper.price() == LIST_PRICE
+        assert "set by an algorithm" not in shopper.page.inner_text("body")
+        shopper.allow()
+        shopper.page.wait_for_selector("text=This price was set by an algorithm using your personal data.")

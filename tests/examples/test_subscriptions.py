@@ -11,7 +11,7 @@ from decimal import Decimal
 import pytest
 
 from tests.browser import needs_browser, needs_firefox
-from tests.daemons import status, until
+from tests.daemons import status
 from tests.examples.shops import LIST_PRICE, STAFF_PASSWORD, SUBSCRIPTIONS
 from tests.web import node
 
@@ -46,8 +46,7 @@ class Account:
 def test_a_subscriber_keeps_their_price_and_their_renewal_counts_without_a_second_buyer(world, browsers, visit):
     reports, buyers, revenue = totals(world)
     shopper = visit(world.express, browsers[0])
-    shopper.allow()
-    until(lambda: "a report" in shopper.sent)
+    shopper.consent()
     paid = shopper.finish()
     world.stripe.bill(list(world.stripe.objects["subscriptions"].values())[-1])
     assert totals(world) == (reports + 1, buyers + 1, revenue + 2 * paid)
@@ -72,8 +71,7 @@ def test_back_from_stripe_leaves_one_payment_page_open_at_the_price_last_shown(w
     for _ in range(2):
         assert (shopper.price(), shopper.press()) == (LIST_PRICE, None)
         shopper.go_back()
-    shopper.allow()
-    until(lambda: "a report" in shopper.sent)
+    shopper.consent()
     shopper.finish()
     assert [session["status"] for session in world.stripe.sessions[before:]] == ["expired", "complete"]
 
