@@ -5,6 +5,8 @@ PROTO_OUT ?= client_sdk
 
 WEB := PATH="$(CURDIR)/$(BIN):$$PATH" npm --prefix client_sdk/web
 WEB_STAMP := client_sdk/web/node_modules/.package-lock.json
+EXAMPLE := PATH="$(CURDIR)/$(BIN):$$PATH" npm --prefix examples/subscriptions
+EXAMPLE_STAMP := examples/subscriptions/node_modules/.package-lock.json
 PYTEST := $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadgroup
 
 .PHONY: demo test quick lint web proto check-proto
@@ -20,12 +22,13 @@ test: .venv/dev.stamp $(WEB_STAMP)
 quick: .venv/dev.stamp $(WEB_STAMP)
 	$(PYTEST) --quiet -m "not slow"
 
-lint: .venv/dev.stamp $(WEB_STAMP)
+lint: .venv/dev.stamp $(WEB_STAMP) $(EXAMPLE_STAMP)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 	$(WEB) run lint
+	$(EXAMPLE) run lint
 
 web: $(WEB_STAMP)
 	$(WEB) run build
@@ -54,6 +57,9 @@ $(BIN)/python:
 # Node comes from PyPI, with the other tools.
 $(WEB_STAMP): client_sdk/web/package-lock.json | .venv/dev.stamp
 	$(WEB) ci --ignore-scripts
+
+$(EXAMPLE_STAMP): examples/subscriptions/package-lock.json | $(WEB_STAMP)
+	$(EXAMPLE) ci --ignore-scripts
 
 # An old compiler, kept apart: generated code fails at import under a runtime older than its compiler.
 .venv-proto/stamp:

@@ -11,7 +11,6 @@ from veilprice.protocol.price_list import to_decimal
 from veilprice.protocol.sheet import Sheet
 from veilprice_aggregator.campaigns.sheets import make_sheet, paused_sheet
 from veilprice_aggregator.campaigns.stored import is_over, safe_price_of, settings_of
-from veilprice_aggregator.daemon.intake.outcomes import COUNTED, DUPLICATE
 from veilprice_aggregator.policies import make_policy
 from veilprice_aggregator.policies.base import Estimates
 from veilprice_aggregator.policies.grid import Grid
@@ -147,7 +146,7 @@ class Summary:
 
     @property
     def rejections(self) -> dict[str, int]:
-        return {o: n for o, n in self.outcomes.most_common() if o not in (COUNTED.label, DUPLICATE.label)}
+        return {o: n for o, n in self.outcomes.most_common() if o not in ("counted", "duplicate")}
 
     @property
     def estimated_gain(self) -> Interval | None:
