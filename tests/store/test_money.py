@@ -163,7 +163,7 @@ def test_a_ticket_keeps_the_prices_costs_and_rates_of_its_sheet(store, sheet):
 def test_a_mistake_is_named_and_records_nothing(store, sheet):
     cases = [
         ({"items": {"basic": 1, "gold": 1}}, "no item 'gold'; it has 'basic', 'pro', 'pro-eur'"),
-        *(({"items": {"pro": each}}, "quantity of 'pro'") for each in (-1, math.nan, math.inf)),
+        *(({"items": {"pro": each}}, "quantity of 'pro'") for each in (-1, math.nan, math.inf, 1e14)),
         ({"items": dict.fromkeys(map(str, range(1001)), 1)}, "1,001 items"),
         ({"amount": "5", "currency": "CAD"}, "'CAD' had no rate"),
         ({"amount": "5", "currency": "\0", "refund": "r"}, "had no rate"),

@@ -63,7 +63,7 @@ def test_every_order_of_events_gives_the_very_same_sums(store):
 def test_a_full_refund_leaves_nothing_behind_even_if_it_comes_first(store, sheet):
     early, late = ticket(sheet, 333), ticket(sheet, -77)
     assert record(store, sale(early, "a", refunded_all=True), sale(late, "b", sold=0.1)) == ["counted"] * 2
-    assert record(store, sale(early, "a", sold=1e308), sale(late, "b", refunded=0.1)) == ["counted"] * 2
+    assert record(store, sale(early, "a", sold=1e9), sale(late, "b", refunded=0.1)) == ["counted"] * 2
     assert (phase(store).others, store.levels(NAME, 1), store.items(NAME, 1)) == (Totals(2), {}, {})
     assert sold(store) == [(0, 2, 0, [0] * sheet.slots)]
 

@@ -140,11 +140,11 @@ def _sold(request: pb.RecordSaleRequest, prices: Mapping[str, ItemPrice], campai
             shown = ", ".join(repr(each[:40]) for each, _ in zip(prices, range(_NAMES_SHOWN), strict=False))
             more = ", ..." * (len(prices) > _NAMES_SHOWN)
             raise _MistakeError("bad_item", f"the ticket's sheet has no item {name[:80]!r}; it has {shown}{more}")
-        if not 0 <= quantity < math.inf:
-            reason = f"the quantity of {name[:80]!r} is {quantity}; it must be finite and at least 0"
+        item = prices[name]
+        if not 0 <= quantity * max(float(item.price), 1) <= limits.MAX_PRICE_UNITS:
+            reason = f"the quantity of {name[:80]!r} is {quantity}; it must be at least 0, and worth at most 10^15"
             raise _MistakeError("bad_item", reason)
-        if units := _units(quantity):
-            item = prices[name]
+        if units := in_units(quantity, QUANTITY_UNIT):
             rate = rates[item.currency.upper()] = _rate(item.currency, campaign)
             unit_cost = (campaign.listed_items.get(name) or campaign.price).unit_cost
             revenue, cost = (in_units(each, PRICE_UNIT) * rate * units // RATE_UNIT for each in (item.price, unit_cost))
@@ -179,8 +179,11 @@ def _refund(request: pb.RecordSaleRequest, campaign: Campaign) -> dict[str, Refu
     rate = _rate(request.currency, campaign) if request.currency else 0
     if request.amount and not request.refunded_all:
         return {key or AMOUNT_SO_FAR: Refund(amount=_amount(request.amount), rate=rate)}
-    by_quantity = request.HasField("refunded")
-    return {key or QUANTITY_SO_FAR: Refund(units=_units(request.refunded)) if by_quantity else Refund(whole=True)}
+    if request.HasField("refunded"):
+        return {
+            key or QUANTITY_SO_FAR: Refund(units=in_units(min(request.refunded, limits.MAX_MAGNITUDE), QUANTITY_UNIT))
+        }
+    return {key or QUANTITY_SO_FAR: Refund(whole=True)}
 
 
 def _amount(text: str) -> int:
@@ -203,11 +206,6 @@ def _rate(currency: str, campaign: Campaign) -> int:
             f"{campaign.price.currency}, and for later quotes add the currency to the campaign's price.rates",
         )
     return in_units(rate, RATE_UNIT)
-
-
-def _units(quantity: float) -> int:
-    """Quantities past the protocol's largest number count as that number, so that no sum can overflow a double."""
-    return in_units(min(quantity, limits.MAX_MAGNITUDE), QUANTITY_UNIT)
 
 
 def _refusal(error: _MistakeError | PriceError) -> Outcome:
