@@ -6,7 +6,7 @@ from contextlib import closing
 from pathlib import Path
 
 from tests.store.postgres import PostgresServer
-from tests.store.support import NOW, batch, sale, start, start_known
+from tests.store.support import NOW, batch, sale, start, start_known, start_list
 from veilprice.protocol.sales import CONTROL
 from veilprice.protocol.tickets import Ticket, TicketReport
 from veilprice_aggregator.campaigns import updates
@@ -26,8 +26,20 @@ def sales(sheet):
     return [sale(a, "a"), sale(b, "b"), sale(a, "a", refunded=0.5), sale(b, "b", refunded_all=True)]
 
 
+def list_sales(sheet):
+    """An order of a list with an amount in euros, a refund that stands, and one that was cancelled."""
+    report = TicketReport(sheet.arm_number(CONTROL), IDS[0], bytes(4 * sheet.slots))
+    bought = Ticket(sheet.campaign, sheet.version, sheet.fallback_price, report)
+    events = [
+        {"items": {"pro": 1, "basic": 2}, "amount": "40", "currency": "EUR"},
+        {"refund": "re_1", "amount": "5"},
+        {"refund": "re_2", "cancel_refund": True},
+    ]
+    return [sale(bought, "a", **event) for event in events]
+
+
 def _fill(store):
-    """For each policy, three observed reports and two pending ones. Since format 2, a shop with pending sales too."""
+    """For each policy, three observed reports and two pending ones. Since format 2 a shop too, and since 3 a list."""
     for policy in POLICIES:
         sheet = start(store, policy, policy=policy)
         store.count([batch(store, sheet, IDS[:3])])
@@ -35,6 +47,8 @@ def _fill(store):
         store.count([batch(store, sheet, IDS[3:])])
         store.add_traffic({(policy, "counted"): 5}, NOW)
     Intake(store).count([], NOW, sales(start_known(store, "shop")))
+    Intake(store).count([], NOW, list_sales(start_list(store, "plans")))
+    store.note("plans", "fit_failed", "a detail", NOW)
 
 
 def _write(name, text):

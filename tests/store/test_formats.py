@@ -6,7 +6,7 @@ from pathlib import Path
 import psycopg
 import pytest
 
-from tests.store.formats import FOLDER, IDS, POLICIES, sales
+from tests.store.formats import FOLDER, IDS, POLICIES, list_sales, sales
 from tests.store.support import NOW, batch, fresh_ids, newest, phase, record, reports, start
 from veilprice.protocol.sheet import Sheet
 from veilprice_aggregator.campaigns import updates
@@ -47,6 +47,12 @@ def assert_sample_goes_on(number, location):
             refund.refunded_all = True
             assert record(store, refund) == ["counted"]
             assert (phase(store, "shop").control, store.items("shop", 1)) == (Totals(visits=2), {})
+        if number > 2:
+            events = list_sales(Sheet.decode(store.sheet("plans", 1)))
+            assert (record(store, *events), str(phase(store, "plans").control.profit)) == (["duplicate"] * 3, "34.8")
+            events[1].amount = "40"
+            assert (record(store, events[1]), phase(store, "plans").control) == (["counted"], Totals(visits=1))
+            assert store.notes("plans")["fit_failed"].detail == "a detail"
 
 
 @pytest.mark.slow

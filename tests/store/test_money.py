@@ -1,4 +1,4 @@
-"""Amounts, items, currencies, renewals and refunds, through the intake into both stores."""
+"""Amounts, items, currencies, renewals and refunds, through the intake. The stateful test covers PostgreSQL too."""
 
 import math
 from decimal import Decimal
@@ -26,6 +26,11 @@ from veilprice_aggregator.campaigns import updates
 from veilprice_aggregator.daemon.intake.reports import Intake
 from veilprice_aggregator.policies import weights
 from veilprice_aggregator.store.pruning import ID_GRACE_SECONDS
+
+
+@pytest.fixture
+def kind():
+    return "sqlite"
 
 
 @pytest.fixture

@@ -9,6 +9,7 @@ from veilprice_aggregator.campaigns import updates
 from veilprice_aggregator.daemon import maintenance
 from veilprice_aggregator.daemon.metrics import Metrics
 from veilprice_aggregator.store import open_store
+from veilprice_aggregator.store.backup import adopt
 
 KEPT = ("sheets", "report_ids", "tickets", "orders")
 
@@ -47,10 +48,12 @@ def test_nor_does_it_when_it_upgrades_a_released_store(kind, location, monkeypat
         assert [len(rows(store, table)) for table in KEPT] == [3, 12, 2, 2]
 
 
-def test_after_a_long_stop_the_time_catches_up_and_a_clock_set_back_takes_it_back(store):
-    steps = [(0, 0), (10, 0), (14, 4), (20, 6), (21, 1), (5, 1)]
+def test_after_a_long_stop_the_time_catches_up_and_a_clock_set_back_does_not_hold_it_back(store):
+    steps = [(0, 0), (10, 0), (14, 4), (20, 6), (-5000, 0), (21, 1)]
     times = [store.trusted_time(NOW + day * DAY, running * DAY) for day, running in steps]
-    assert [(each - NOW) / DAY for each in times] == [0, 0, 8, 20, 21, 5]
+    assert [(each - NOW) / DAY for each in times] == [0, 0, 8, 20, -5000, 21]
+    adopt(store, later := NOW + 5000 * DAY)
+    assert store.trusted_time(later, 0) == later
 
 
 def test_settings_go_with_their_last_sheet_but_for_each_phases_latest(store):

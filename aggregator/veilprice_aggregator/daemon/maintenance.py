@@ -54,7 +54,8 @@ class Maintenance:
         if (behind := now - trusted > CLOCK_GAP_SECONDS) and not self._warned:
             log.warning(
                 "the clock is far ahead of the store's, so pruning lags until it has caught up. "
-                "That is normal after a long stop; otherwise check the clock",
+                "That is normal after a long stop; otherwise check the clock. If it is right, "
+                "`veilprice restore FILE --in-place` makes the store accept it",
                 extra={"days_ahead": round((now - trusted) / 86_400, 1)},
             )
         self._warned = behind

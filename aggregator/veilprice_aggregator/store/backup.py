@@ -10,6 +10,7 @@ from veilprice_aggregator.errors import StoreError
 from veilprice_aggregator.settings.server import PostgresUrl
 from veilprice_aggregator.store import migrations, open_store
 from veilprice_aggregator.store.database import Database, Session
+from veilprice_aggregator.store.pruning import CLOCK
 from veilprice_aggregator.store.sqlite import Sqlite
 from veilprice_aggregator.store.store import BACKUP_TIME, VERSION_FLOOR, Store
 
@@ -62,6 +63,7 @@ def adopt(store: Store, now: float) -> None:
     """Makes a store that was put back by other means, such as a disk snapshot, as safe to serve as a restored one."""
     with store.database.session("exclusive") as session:
         _skip_lost_versions(session, now, now)
+        session.run("DELETE FROM facts WHERE name = ?", CLOCK)  # The next daemon's clock is taken at its word.
 
 
 def _check(source: Database) -> float:

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from veilprice_aggregator.store import notes
 from veilprice_aggregator.store.database import Database, Row, Session, put
 
+CLOCK = "clock"
 TRAFFIC_SECONDS = 86_400
 ID_GRACE_SECONDS = 600
 """Ids outlive their sheet by this long, for a retry that was checked just before the sheet expired."""
@@ -15,10 +16,10 @@ _EXPIRING = {"report_ids": "expires, campaign, id", "orders": "expires", "ticket
 
 
 def move_clock(session: Session, now: float, elapsed: float) -> float:
-    [(last,)] = session.rows("SELECT value FROM facts WHERE name = 'clock'") or [(now,)]
-    trusted = min(now, float(last) + 2 * elapsed)
-    put(session, "facts", ("name",), ("value",), [("clock", repr(trusted))])
-    return trusted
+    [(last,)] = session.rows("SELECT value FROM facts WHERE name = ?", CLOCK) or [(now,)]
+    moved = min(max(now, float(last) - 2 * elapsed), float(last) + 2 * elapsed)
+    put(session, "facts", ("name",), ("value",), [(CLOCK, repr(moved))])
+    return min(moved, now)
 
 
 def prune(database: Database, now: float) -> Iterator[int]:

@@ -235,7 +235,7 @@ class Store:
     def trusted_time(self, now: float, elapsed: float) -> float:
         """The time to prune by. It follows the clock, but no faster than twice the seconds that have really elapsed.
 
-        So a clock that jumps ahead drops nothing, and after a long stop the time catches up in as long again.
+        So a clock that jumps does no lasting harm, and after a long stop the time catches up in as long again.
         """
         with self.database.session("write") as session:
             return pruning.move_clock(session, now, elapsed)
