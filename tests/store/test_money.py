@@ -116,7 +116,8 @@ def test_twelve_invoices_are_one_buyer_with_the_money_within_value_days(store, s
         invoice = sale(bought, f"in_{month}", items={"pro": 1}, paid_at=NOW + 60 + 30 * DAY * month)
         assert record(store, invoice, now=NOW + DAY) == ["counted" if month <= 3 else "past_value_days"]
     assert money(store) == (1, 4, "116", "104")
-    assert [day.day - NOW // DAY for day in store.days(NAME, 1) if day.control.orders] == [0, 30, 60, 90]
+    days = {day.day - NOW // DAY: day.control.orders for day in store.days(NAME, 1)}
+    assert days == {0: 1, 1: 3}, "a payment that is dated ahead stands on the day when it was recorded"
     assert store.notes(NAME) == {}
 
 

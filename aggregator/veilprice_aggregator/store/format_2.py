@@ -26,7 +26,7 @@ from veilprice_aggregator.store.orders import (
     split,
 )
 from veilprice_aggregator.store.records import DISPUTE_SECONDS, Sale
-from veilprice_aggregator.store.totals import NO_DAY, Place, Sums
+from veilprice_aggregator.store.totals import DAY, NO_DAY, Place, Sums
 
 ORDER_MARK = "{"
 """How the state of an order that has yet to be converted begins."""
@@ -87,7 +87,7 @@ def order(state: str, sale: Sale) -> Order:
     if not units:
         return Order(refunds=refunds)
     line = Line(sale.rules.name, units, units * sale.level, units * sale.rules.unit_cost)
-    return Order(Sold(False, line.revenue, (line,), RATE_UNIT), sale.issued_at, refunds)
+    return Order(Sold(False, line.revenue, (line,), RATE_UNIT), sale.issued_at, refunds, sale.issued_at // DAY)
 
 
 def share_of(sale: Sale, net: int, orders: Iterable[Order]) -> tuple[Sums, Sums, float]:

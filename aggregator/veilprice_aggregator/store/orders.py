@@ -55,6 +55,8 @@ class Order(NamedTuple):
     paid_at: int | None = None
     refunds: Mapping[str, Refund] = {}
     """By the hash of their id."""
+    day: int = 0
+    """Where its money stands in the totals: the day paid, or the day recorded if that is earlier. 0 with no sale."""
 
     def merge(self, other: "Order") -> "Order":
         refunds = {key: max(refund, self.refunds.get(key, refund)) for key, refund in other.refunds.items()}
@@ -62,6 +64,7 @@ class Order(NamedTuple):
             max((each for each in (self.sold, other.sold) if each is not None), default=None),
             min((each for each in (self.paid_at, other.paid_at) if each is not None), default=None),
             {**self.refunds, **refunds},
+            min(self.day or other.day, other.day or self.day),
         )
 
     def net(self) -> Sequence[Line]:
@@ -94,11 +97,12 @@ class Order(NamedTuple):
 
     @classmethod
     def decode(cls, text: str) -> Self:
-        sold, paid_at, refunds = json.loads(text)
+        sold, paid_at, refunds, day = json.loads(text)
         return cls(
             sold and Sold(sold[0], sold[1], tuple(Line(*line) for line in sold[2]), sold[3]),
             paid_at,
             {key: Refund(*refund) for key, refund in refunds.items()},
+            day,
         )
 
 

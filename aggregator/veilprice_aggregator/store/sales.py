@@ -32,7 +32,8 @@ class _Ticket:
     """Of the whole ticket. Only this very ticket can take back what it added to the sums."""
     format_2_net: int | None = None
     """Its net quantity, until the first event since the store had format 2."""
-    first_paid: int | None = None
+    first_day: int | None = None
+    """The day of its first payment."""
     counts_until: float = math.inf
     """Later payments add nothing."""
     units: int = 0
@@ -47,7 +48,7 @@ class _Ticket:
         return cls(digest, values) if isinstance(values, int) else cls(digest, None, *values)
 
     def encode(self) -> str:
-        values = self.first_paid, self.counts_until, self.units, self.revenue, self.cost, self.weight
+        values = self.first_day, self.counts_until, self.units, self.revenue, self.cost, self.weight
         return json.dumps(values, separators=(",", ":"))
 
 
@@ -149,8 +150,8 @@ class _Books:
 
     def _note_payment(self, sale: Sale, ticket_key: bytes, ticket: _Ticket, paid_at: int) -> None:
         """A ticket has no time, so its quote is taken to be as late as all that is known of it allows."""
-        had_payments = ticket.first_paid is not None
-        ticket.first_paid = min(paid_at, ticket.first_paid or paid_at)
+        had_payments = ticket.first_day is not None
+        ticket.first_day = min(sale.event.day, ticket.first_day or sale.event.day)
         if sale.rules.value_seconds is None:
             return
         quoted_at = max(sale.issued_at, min(paid_at, sale.terms.replaced_at, sale.received_at))
@@ -168,7 +169,7 @@ class _Books:
         self._move(sale, NO_DAY, group, -1)
         self._move_item(sale, sale.rules.name, item, -1)
         ticket.format_2_net = None
-        ticket.first_paid = sale.issued_at if any(order.sold for order in orders.values()) else None
+        ticket.first_day = sale.issued_at // DAY if any(order.sold for order in orders.values()) else None
         for key, order in orders.items():
             self._count_order(sale, ticket, order, 1)
             self._keep(sale, ticket_key, key, order)
@@ -184,10 +185,10 @@ class _Books:
             ticket.units += sign * line.units
         ticket.revenue += sign * revenue
         ticket.cost += sign * cost
-        self._move(sale, order.paid_at // DAY, {"orders": 1, "revenue": revenue, "profit": revenue - cost}, sign)
+        self._move(sale, order.day, {"orders": 1, "revenue": revenue, "profit": revenue - cost}, sign)
 
     def _count_ticket(self, sale: Sale, ticket: _Ticket, sign: int) -> None:
-        if ticket.first_paid is None:
+        if ticket.first_day is None:
             return
         sums = {"buyers": int(ticket.revenue > 0)}
         if weight := abs(_weight(sale, ticket)):
@@ -196,7 +197,7 @@ class _Books:
             earnings = round(margin * limit) if weight > limit else profit
             values = 1, int(weight > limit), earnings, earnings**2, margin, margin**2
             sums.update(zip(totals.size_names(weights.size_class(min(weight, limit))), values, strict=True))
-        self._move(sale, ticket.first_paid // DAY, sums, sign)
+        self._move(sale, ticket.first_day, sums, sign)
 
     def _move(self, sale: Sale, day: int, sums: Sums, sign: int) -> None:
         _add(self._changes[sale.campaign, sale.terms.phase, sale.control, sale.level, day], sums, sign)

@@ -36,6 +36,7 @@ from veilprice_aggregator.store.orders import (
     split,
 )
 from veilprice_aggregator.store.records import Sale, SaleResult, SheetTerms
+from veilprice_aggregator.store.totals import DAY
 
 _PAST_VALUE_DAYS = "it was paid more than value_days after its quote, so it adds nothing to the totals"
 RESULTS: dict[SaleResult, Outcome] = {
@@ -96,7 +97,8 @@ def check_sale(
             event = Order(refunds=_refund(request, rules.campaign))
         else:
             paid_at = max(request.paid_at or int(now), sheet.issued_at)
-            event = Order(_sold(request, sheet.items_at(ticket.price), rules.campaign), paid_at)
+            sold = _sold(request, sheet.items_at(ticket.price), rules.campaign)
+            event = Order(sold, paid_at, day=min(paid_at, int(now)) // DAY)
             if rules.sales.value_seconds is None and paid_at > sheet.reports_until:
                 return _TOO_LATE
     except (_MistakeError, PriceError) as error:
