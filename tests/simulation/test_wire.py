@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from tests import daemons
-from veilprice import _client, _transport
+from veilprice import _quoter, _transport
 from veilprice.protocol.values import UNIT
 from veilprice_aggregator import load_settings
 from veilprice_aggregator.demo.crowd import connect, send_crowd
@@ -52,18 +52,18 @@ def daemon(request, tmp_path):
 @pytest.fixture
 def tap(monkeypatch):
     """Notes each visit's envelope in order, and the values that were sent under its id. It changes nothing."""
-    seen, draw, submit = SimpleNamespace(envelopes=[], values={}), _client.draw, _transport.Transport.submit
+    seen, draw, submit = SimpleNamespace(envelopes=[], values={}), _quoter.draw, _transport.Transport.submit
 
     def noting_draw(*arguments):
-        envelope, ends_at = draw(*arguments)
+        assignment, envelope = draw(*arguments)
         seen.envelopes.append(envelope)
-        return envelope, ends_at
+        return assignment, envelope
 
     def noting_submit(self, reports, timeout):
         seen.values.update({report.id: np.frombuffer(report.values, "<i4") / UNIT for report in reports})
         return submit(self, reports, timeout)
 
-    monkeypatch.setattr(_client, "draw", noting_draw)
+    monkeypatch.setattr(_quoter, "draw", noting_draw)
     monkeypatch.setattr(_transport.Transport, "submit", noting_submit)
     return seen
 
