@@ -1,10 +1,10 @@
 """An app on the customer's own device. It protects them from the seller and the aggregator alike.
 
-Their features never leave the device, and no report does until they allow it. Whoever takes the payment still sees the
-price. Run it beside `veilprice init shop && veilprice serve shop/veilprice.toml`:
+Nothing is reported until they allow it, and then only with noise. Whoever takes the payment still sees the price. Run
+it beside `veilprice init app --policy lppq && veilprice serve app/veilprice.toml`:
 
-    python examples/customer_app.py --keys shop allow
-    python examples/customer_app.py --keys shop buy --distance 7 --device phone
+    python examples/customer_app.py --keys app allow
+    python examples/customer_app.py --keys app buy --distance 7
 """
 
 import argparse
@@ -22,8 +22,9 @@ NOTICE = "THIS PRICE WAS SET BY AN ALGORITHM USING YOUR PERSONAL DATA"
 
 def open_client(address: str, **options: Any) -> veilprice.Client:
     """The app sets the limits, not the seller. It starts without consent."""
-    defaults = {"campaign": "pro-plan", "max_epsilon": 1.0, "fallback_price": "27.50", "fallback_currency": "USD"}
-    return veilprice.Client(address, consent=False, **defaults | options)
+    limits = {"max_epsilon": 1.0, "total_epsilon": 1.0}
+    fallback = {"fallback_price": "25.00", "fallback_currency": "USD"}
+    return veilprice.Client(address, consent=False, **{"campaign": "pro-plan"} | limits | fallback | options)
 
 
 def visit(client: veilprice.Client, customer: str, features: Mapping[str, object], quantity: float) -> veilprice.Quote:
@@ -43,7 +44,6 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("action", choices=["look", "buy", "allow", "withdraw", "forget"])
     parser.add_argument("--distance", type=float, default=7)
-    parser.add_argument("--device", default="desktop")
     parser.add_argument("--aggregator", default="127.0.0.1:50051")
     parser.add_argument("--keys", type=Path, required=True, help="the folder with tls.crt and signing.pub")
     parser.add_argument("--state", type=Path, default=Path("~/.veilprice-example"))
@@ -52,7 +52,7 @@ def main() -> None:
     trust = {"root_certificates": asked.keys / "tls.crt", "public_key": asked.keys / "signing.pub"}
     with open_client(asked.aggregator, state_dir=asked.state, **trust) as client:
         if asked.action in ("look", "buy"):
-            quote = visit(client, ME, {"distance": asked.distance, "device": asked.device}, asked.action == "buy")
+            quote = visit(client, ME, {"distance": asked.distance}, asked.action == "buy")
             print(f"{'Bought for' if asked.action == 'buy' else 'Your price is'} {price_tag(quote)}")
         else:
             change = {"allow": client.give_consent, "withdraw": client.withdraw_consent, "forget": client.forget}

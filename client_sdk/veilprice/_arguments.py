@@ -139,7 +139,7 @@ def chooser(customer: object) -> bytes | None:
 
 def names(name: str, value: object) -> frozenset[str]:
     if isinstance(value, str | bytes) or not isinstance(value, Iterable):
-        raise ArgumentError(f"{name} must be a list of names, such as ['device'], not {type(value).__name__}")
+        raise ArgumentError(f"{name} must be a list of names, such as ['seats'], not {type(value).__name__}")
     return frozenset(text(f"each of {name}", each) for each in value)
 
 

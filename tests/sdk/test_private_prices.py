@@ -2,12 +2,12 @@
 
 import math
 import struct
-import time
 from collections import Counter
 
 import pytest
 
 import veilprice
+from tests.daemons import until
 from tests.sdk.conftest import FEATURES
 from tests.sdk.support import NEAR, Watched, stored_bytes
 from veilprice.protocol.tickets import Ticket
@@ -57,8 +57,7 @@ def test_features_that_come_too_late_draw_as_invalid_ones_do(aggregator):
 
     class Slow(dict):
         def get(self, name):
-            while not aggregator.reports:
-                time.sleep(0.01)
+            until(lambda: aggregator.reports)
             return NEAR[name]
 
     quote = client.quote(Slow(), customer="a")

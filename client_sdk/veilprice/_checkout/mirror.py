@@ -1,6 +1,6 @@
 """A copy of a campaign's sheets, kept up to date on a fixed schedule.
 
-A fetch at the till would tell the aggregator that someone bought. So one thread makes every call, and it never hears
+A fetch at a sale would tell the aggregator that someone bought. So one thread makes every call, and it never hears
 which version a caller wants. Only a sale that is about to be recorded anyway may ask for its own sheet.
 """
 
