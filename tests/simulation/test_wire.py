@@ -94,9 +94,10 @@ def test_given_the_same_noise_every_customer_gets_the_simulators_price_over_the_
             envelopes, served = tap.envelopes[served:], served + len(quotes)
             arms, sent = np.array([e.arm for e in envelopes]), np.array([tap.values[e.id] for e in envelopes])
             assert prices == pytest.approx(right.prices[arms, cells], abs=1e-9)
-            mispriced += np.sum(np.abs(prices - wrong.prices[arms, cells]) > 0.005)
+            wrong_arms = arms % len(wrong.prices)  # It may have come to offer fewer.
+            mispriced += np.sum(np.abs(prices - wrong.prices[wrong_arms, cells]) > 0.005)
             replay(right, arms, cells, bought, sent)
-            replay(wrong, len(wrong.prices) - 1 - arms, cells, 1 - bought, sent)
+            replay(wrong, len(wrong.prices) - 1 - wrong_arms, cells, 1 - bought, sent)
 
             def in_step(reports=served):
                 client.flush(60)
