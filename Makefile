@@ -29,6 +29,8 @@ lint: .venv/dev.stamp $(WEB_STAMP) $(EXAMPLE_STAMP)
 	$(BIN)/lint-imports
 	$(WEB) run lint
 	$(EXAMPLE) run lint
+	PATH="$(CURDIR)/$(BIN):$$PATH" examples/subscriptions/node_modules/.bin/eslint \
+		--config examples/subscriptions/eslint.config.js examples/flask_shop aggregator/veilprice_aggregator/demo/static
 
 web: $(WEB_STAMP)
 	$(WEB) run build

@@ -147,9 +147,17 @@ def test_retiring_at_the_learned_prices_goes_on_serving_them_with_no_reports(sho
     assert updates.advance(shop.store, "pro-plan", later := time.time() + 30 * 86_400)
     assert (shop.sheet.paused, shop.sheet.best_prices) == (True, learned) and shop.sheet.valid_until > later
     with pytest.raises(SettingsError, match="retired"):
-        shop.change("start = 24", "start = 29")
+        shop.change("epsilon = 1.0", "epsilon = 2.0")
     assert "retired at 35.00 USD" in run("retire", shop.path, "pro-plan", "--price", 35).stdout
     assert "final" in run("retire", shop.path, "pro-plan", "--learned").stderr
+
+
+def test_learned_percentages_follow_a_later_rise_of_the_whole_list(shop):
+    shop = shop(LIST)
+    run("retire", shop.path, "pro-plan", "--learned")
+    learned = shop.sheet.best_prices
+    assert shop.change("= 10,", "= 12,", "= 30 ", "= 36 ") == (1, 1)
+    assert (shop.today, shop.sheet.best_prices) == ({"basic": 12, "pro": 36}, learned)
 
 
 def test_a_failed_fit_keeps_its_reports_and_shows_until_one_succeeds(shop, monkeypatch):
@@ -182,8 +190,8 @@ def test_a_stop_loss_pauses_at_the_start_and_only_a_new_phase_resumes(serve):
     assert "would pause again" in run("resume", daemon.path, "pro-plan").stderr
     edit(daemon.path, "phase = 1", "phase = 2")
     daemon.reload()
-    assert run("resume", daemon.path, "pro-plan").exit_code == 0
     assert "stop_loss" not in [warning["code"] for warning in status(daemon.path)["warnings"]]
+    assert daemon.sheet().paused and run("resume", daemon.path, "pro-plan").exit_code == 0
 
 
 @pytest.mark.slow

@@ -141,6 +141,7 @@ def _enrol(store: Store, listed: Campaign, now: float) -> bool:
     if (saved := store.save(record, pending, sheet, round_)) and change.step is Step.NEW_PHASE:
         details = {"campaign": record.name, "phase": record.phase, "learning_since_phase": record.learning_phase}
         log.info("began a new phase", extra=details)
+        store.clear_note(record.name, "stop_loss")  # It told of the last phase. The pause stays until `resume`.
     return saved
 
 

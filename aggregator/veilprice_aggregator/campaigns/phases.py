@@ -50,7 +50,9 @@ def change_for(listed: Campaign, record: Record, *, has_reports: bool) -> Change
     """Raises SettingsError if the campaign cannot take these settings."""
     was, identity = settings_of(record), json.loads(record.identity)
     moved, same_prices = 1.0, not (listed.items or was.items)
-    if listed.items and was.items:
+    if listed.items and was.items and record.mode == "retired":  # Its levels follow whatever today's list is.
+        campaign = _pinned(listed, was.price.start, was.price.unit_cost)
+    elif listed.items and was.items:
         campaign, moved, same_prices = _continued_list(listed, was, identity.get(_MOVED, 1.0))
     else:
         campaign = first_phase(listed).campaign if listed.items else with_running_step(listed, record)
@@ -61,7 +63,7 @@ def change_for(listed: Campaign, record: Record, *, has_reports: bool) -> Change
     settings = _stored(campaign if listed.items else listed)
 
     if record.mode == "retired":
-        if changes or (record.safe_price is None and (asked or new_start)):
+        if changes:
             raise SettingsError(
                 f"campaign {listed.name!r} is retired, which is final. Undo the change, or add a new one"
             )

@@ -90,6 +90,8 @@ def _set_mode(
         click.echo("Earlier quotes are revoked." if revoke else "Earlier quotes still stand; --revoke would end them.")
     if learned:
         click.echo("Keep it in the settings for as long as these prices are to be served.")
+    if learned and campaign.items:
+        click.echo("They are percentages of the list in the settings, so they follow any change to its prices.")
 
 
 def _level(campaign: Campaign, price: Decimal | None, percent: Decimal | None) -> Decimal | None:

@@ -119,7 +119,7 @@ def _lines(summary: Summary) -> Iterator[str]:
             f"{' in all phases' * (len(summary.phases) > 1)}: revenue {money(campaign, totals.revenue)} {code}{profit}"
         )
         if first := summary.sales_first_percent:
-            yield f"{first:.1f}% of buyers' reports came only with their order."
+            yield f"{first:.1f}% of buyers' reports came after their order, or never."
     if summary.state_text:
         yield summary.state_text
     if not contradicted(summary):
