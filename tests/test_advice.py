@@ -93,3 +93,8 @@ def test_log_k_is_called_an_average_and_price_epsilon_the_bound():
     assert "2.0 bits about features on average" in plain and "Only price_epsilon bounds" in plain
     private = what_a_price_tells(samples.campaign(**KNOWN, price=LADDER, price_epsilon=3))
     assert "at most 20.1 times as likely" in private and "ε = 4" in private and "bits" not in private
+
+
+def test_an_item_that_a_level_sells_below_its_cost_is_named():
+    found = warnings(**listed(basic={"price": 10, "unit_cost": 9}))
+    assert "at the level -20%, 'basic' sells for 8.00" in found["below_cost"]

@@ -32,6 +32,7 @@ def notices_for(campaign: Campaign) -> list[Notice]:
         "unused_keys": _unused_keys(campaign),
         "items_swap": _swapped_items(campaign),
         "same_levels": _same_levels(campaign),
+        "below_cost": _below_cost(campaign),
         "sale_clipped": _clipped_sale(campaign),
         "currency": _currency(campaign),
         "little_traffic": _traffic(campaign),
@@ -101,6 +102,17 @@ def _swapped_items(campaign: Campaign) -> str | None:
                     f"two items swap order at the level {label}: {name!r} then costs {low} and {next_name!r} {high}, "
                     f"though today they cost {item.today} and {dearer.today}. Give them a smaller step, or levels of "
                     "their own"
+                )
+    return None
+
+
+def _below_cost(campaign: Campaign) -> str | None:
+    for name, item in campaign.listed_items.items():
+        for label, price in zip(_level_names(campaign), item.prices, strict=True):
+            if 0 < price < item.unit_cost:
+                return (
+                    f"at the level {label}, {name!r} sells for {price}, which is below its unit cost of "
+                    f"{item.unit_cost}. If that is not meant, give it levels of its own"
                 )
     return None
 
