@@ -35,7 +35,7 @@ def outcome(draw, number, sales, seed):
 
 
 def main():
-    arguments = parser(__doc__, runs=100)
+    arguments = parser(__doc__, runs=80)
     arguments.add_argument("--draw", choices=("published", "tuning"), default="published")
     options = arguments.parse_args()
     columns = "sales", "regret at the start", "regret", "best price covered", "gain covered", "false claim of gain"

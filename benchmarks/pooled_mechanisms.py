@@ -26,6 +26,7 @@ WITHOUT = {
     "the link": {"link": 0, "link_deviation": 1e-3, "usual_link_odds": 0},
     "the spike at the usual link": {"usual_link_odds": 0},
     "the spike at the start": {"right_start_odds": 0},
+    "the skew of the level": {"skew": 0},
     "learning which features matter": {"prior_terms": 1e9},
     "the tests for shifts and crowds": {"shift_log_odds": math.inf, "crowd_log_odds": math.inf},
     "the search for a second peak": {"search_orders": math.inf, "window": math.inf},
@@ -109,7 +110,7 @@ def regret(market, tuning, rng):
 
 
 def main():
-    arguments = parser(__doc__, runs=60)
+    arguments = parser(__doc__, runs=48)
     arguments.add_argument("--draw", choices=("published", "tuning"), default="published")
     options, columns = arguments.parse_args(), []
     tunings = [Tuning(), *(Tuning(**changes) for changes in WITHOUT.values())]

@@ -32,7 +32,7 @@ def outcomes(number, seed):
 
 
 def main():
-    options = parser(__doc__, runs=100).parse_args()
+    options = parser(__doc__, runs=80).parse_args()
     sizes = [sum(VISITORS)] * options.runs
     found = np.array(run_all(lambda n, _: outcomes(n, options.seed), sizes, workers=options.workers, progress=False))
     columns = "visitors", "orders", "months", "mean gain, %", "median", "one in ten is below", "money", "at the end, %"

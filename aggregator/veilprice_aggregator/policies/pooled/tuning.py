@@ -19,7 +19,7 @@ class Tuning:
     link_deviation: float = 0.55
     scatter: float = 0.12  # Of hidden quantities about their mean, as a share of their range.
     prior_terms: float = 2.0  # How many terms' evidence moves the variance of a feature's terms halfway.
-    right_start_odds: float = 1.0  # That the start is the best flat price, before any report.
+    right_start_odds: float = 0.8  # That the start is the best flat price, before any report.
     usual_link_odds: float = 0.4  # That the link is `usual_link`.
     usual_link: float = 0.85  # The link where cells differ only in what they are willing to pay.
     skew: float = 1.0  # How far the likelihood of the level is taken to be normal in the elasticity, not in log m*.
@@ -45,7 +45,7 @@ class Tuning:
     horizon: float = 0.3  # The fewest customers to come that it plans for, as a share of those seen.
 
     # The experiments.
-    worth: float = 0.6  # The share of its later saving that a round is credited with; later rounds teach some anyway.
+    worth: float = 0.7  # The share of its later saving that a round is credited with; later rounds teach some anyway.
     spreads: tuple[float, ...] = (0.08, 0.17, 0.3)  # How far below the best guess an arm may be, in log margin.
     upward: float = 0.8  # An arm above goes this share as far, since earnings fall faster on that side.
     directions: int = 3  # How many of the posterior's costliest directions are considered.
