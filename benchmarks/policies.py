@@ -64,7 +64,7 @@ def measure(market, seed, options):
 
 
 def main():
-    arguments = parser(__doc__, runs=50)
+    arguments = parser(__doc__, runs=16)
     arguments.add_argument("--policies", nargs="+", choices=POLICIES, default=["lppq", "practical", "cppq", "pooled"])
     arguments.add_argument("--epsilon", type=float, default=1.0)
     arguments.add_argument("--customers", type=int, default=CUSTOMERS)

@@ -25,8 +25,7 @@ from veilprice_aggregator.simulation.runner import generator
 WITHOUT = {
     "the link": {"link": 0, "link_deviation": 1e-3, "usual_link_odds": 0},
     "the spike at the usual link": {"usual_link_odds": 0},
-    "the spike at the start": {"right_start_odds": 0},
-    "the skew of the level": {"skew": 0},
+    "the spike at the start": {"right_start_odds": 0, "hidden_start_odds": 0},
     "learning which features matter": {"prior_terms": 1e9},
     "the tests for shifts and crowds": {"shift_log_odds": math.inf, "crowd_log_odds": math.inf},
     "the search for a second peak": {"search_orders": math.inf, "window": math.inf},

@@ -13,7 +13,7 @@ from veilprice_aggregator.policies.pooled.estimator.terms import first_grid, mak
 from veilprice_aggregator.policies.pooled.tuning import Tuning
 
 CAMPAIGN = samples.campaign(policy="pooled")
-MODEL = Model(make_terms(first_grid(CAMPAIGN)), CAMPAIGN, Tuning())
+MODEL = Model(make_terms(first_grid(CAMPAIGN)), CAMPAIGN, Tuning(spike_width=0.002))
 PRIOR = Prior(MODEL, 3.0, CAMPAIGN)
 BEFORE_DATA = PRIOR.before_data()
 CONSTANT = MODEL.margin.start
@@ -61,4 +61,4 @@ def test_a_move_that_could_be_chance_is_held_back_and_a_clear_one_is_not(side):
         return (PRIOR.mixed(posterior).mode.theta[CONSTANT] - 3) / (posterior.mode.theta[CONSTANT] - 3)
 
     assert 0 < kept(side * 0.05) < 0.7
-    assert 0.9 < kept(side * 0.35) < 1.1
+    assert 0.99 < kept(side * 0.35) <= 1

@@ -1,7 +1,7 @@
 """The contract between a policy (the paper's A_t) and whatever drives it: the daemon or the simulator.
 
-The driver's loop is: publish `offer()`; pass the reports through `summarise`; add the rows up by round and arm;
-`observe` each sum; and call `update()` once `wanted()` is 0.
+The driver's loop is: publish `offer()`; pass the reports through `summaries.summarise`; add the rows up by round
+and arm; `observe` each sum; and call `update()` once `wanted()` is 0.
 """
 
 from dataclasses import dataclass
@@ -87,12 +87,6 @@ class Policy(Protocol):
 
     def offer(self) -> Offer:
         """The present offer."""
-
-    def summarise(self, values: Floats) -> Floats:
-        """A row of additive statistics for each report; `values` has a row of slots for each, in units of v.
-
-        It depends on the campaign's identity alone, never on what was learned, so any replica may call it at any time.
-        """
 
     def observe(self, tally: Tally) -> None:
         """Takes in reports, however late and in any order. It is quick, and leaves the offer as it is."""

@@ -25,6 +25,8 @@ class Horizon:
     """The customers who gain from them afterwards."""
     orders: float
     """The known orders that a visit brings."""
+    watching: bool
+    """Whether this round should be able to show a shift in demand."""
 
 
 def design(
@@ -50,9 +52,9 @@ def design(
     means, jacobian = likelihood.predict(surface, candidates)
     reports = horizon.reports / PAIRS
     jacobian /= np.sqrt(likelihood.variances(means, horizon.orders) / (reports / 2))[..., None]
-    worth = tuning.worth * horizon.later / reports
+    worth = horizon.later / reports
     picked = _pick(belief, jacobian.reshape(len(costs), -1, model.size), root, worth, costs)
-    return add_arms(belief, candidates.take(picked), best)
+    return add_arms(belief, candidates.take(picked), horizon)
 
 
 def _curvature_root(belief: Posterior, limits: Limits) -> Floats:
@@ -126,7 +128,7 @@ def _bands(belief: Posterior, demand: Response) -> NDArray[np.float32]:
     return bands
 
 
-def _with_gauges(belief: Posterior, arms: Arms, best: Floats) -> Arms:
+def _with_gauges(belief: Posterior, arms: Arms, horizon: Horizon) -> Arms:
     """Adds arms for what the fit needs to know of hidden sales, and the pairs would not ask."""
     model, pair, ones = belief.mode.model, arms.take(slice(2)), np.ones_like(arms.v_low[:2])
     if model.banded and belief.covariance[SCATTER, SCATTER] > model.tuning.scatter_known**2:
@@ -135,15 +137,15 @@ def _with_gauges(belief: Posterior, arms: Arms, best: Floats) -> Arms:
         reach = (high - low) * np.float32(0.4)
         bands = np.array([[low[0], low[0] + reach[0]], [high[1] - reach[1], high[1]]])
         return arms.join(Arms(pair.prices, -ones, ones, bands))
-    if (arms.prices == best).all():
+    if horizon.watching and (arms.prices == arms.prices[0]).all():
         # The pairs now ask only who buys. Unless one arm asks how many do, a shift in demand could go unseen.
         return arms.join(replace(pair, v_low=-ones, v_high=ones).take(slice(1)))
     return arms
 
 
 _QUESTIONS: dict[
-    type, tuple[Callable[[Posterior, Floats, Floats], Arms], Callable[[Posterior, Arms, Floats], Arms]]
+    type, tuple[Callable[[Posterior, Floats, Floats], Arms], Callable[[Posterior, Arms, Horizon], Arms]]
 ] = {
     HiddenSales: (_for_hidden_sales, _with_gauges),
-    KnownSales: (_for_known_sales, lambda belief, arms, best: arms),
+    KnownSales: (_for_known_sales, lambda belief, arms, horizon: arms),
 }

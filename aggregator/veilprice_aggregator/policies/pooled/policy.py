@@ -46,9 +46,6 @@ class Pooled:
         slots = np.zeros(baselines.shape, dtype=np.intp)
         return Offer(state.progress.round, state.arms.prices, slots, baselines, weights, 1, state.best)
 
-    def summarise(self, values: Floats) -> Floats:
-        return np.clip(values, -1.0, 1.0)
-
     def observe(self, tally: Tally) -> None:
         self._state.observations.add(tally, min(self._campaign.quantity.max, 2))
         self._state.progress.seen += int(tally.count)  # Even reports too old to learn from show that customers pass.
@@ -167,7 +164,9 @@ class Pooled:
         reports = min(max(fewest, tuning.growth * (seen - progress.shifted_at)), longest)
         reports = max(int(reports), self._campaign.pooled.min_round_reports)
         # Customers keep coming after the expected number, so the policy never plans as if the end had come.
-        return Horizon(reports, max(expected - seen - reports, tuning.horizon * seen), orders)
+        later = max(expected - seen - reports, tuning.horizon * seen)
+        # Watching takes reports from the experiments, and every other round is soon enough.
+        return Horizon(reports, later, orders, self._campaign.pooled.follow_shifts and progress.round % 2 == 0)
 
 
 @contextmanager

@@ -13,17 +13,17 @@ class Tuning:
     margin_trend: float = 0.085  # How much best margins differ between cells, beyond what the link explains.
     share_trend: float = 0.4  # How much the cells differ in their numbers of customers.
     outside_deviation: float = 0.03  # Of the share of customers who are in no cell.
-    sharpness: float = 2.8  # g. It is 1 for exponential demand, 2 for linear, and 2 to 4 for logistic.
+    sharpness: float = 2.5  # g. It is 1 for exponential demand, 2 for linear, and 2 to 4 for logistic.
     sharpness_deviation: float = 0.15
     link: float = 0.2  # λ. It is positive where those who buy more would also pay more.
     link_deviation: float = 0.55
     scatter: float = 0.12  # Of hidden quantities about their mean, as a share of their range.
     prior_terms: float = 2.0  # How many terms' evidence moves the variance of a feature's terms halfway.
-    right_start_odds: float = 0.8  # That the start is the best flat price, before any report.
+    right_start_odds: float = 0.7  # That the start is the best flat price, before any report.
+    hidden_start_odds: float = 2.0  # The same with hidden sales, where a wrong move takes longer to undo.
     usual_link_odds: float = 0.4  # That the link is `usual_link`.
     usual_link: float = 0.85  # The link where cells differ only in what they are willing to pay.
-    skew: float = 1.0  # How far the likelihood of the level is taken to be normal in the elasticity, not in log m*.
-    spike_width: float = 0.15  # The deviation of each of those two hypotheses, as a share of the wide prior's.
+    spike_width: float = 0.15  # The deviation of each of those hypotheses, as a share of the wide prior's.
 
     # The likelihood.
     misfit: float = 0.01  # No number of reports pins an arm's mean v down more closely than this.
@@ -45,10 +45,9 @@ class Tuning:
     horizon: float = 0.3  # The fewest customers to come that it plans for, as a share of those seen.
 
     # The experiments.
-    worth: float = 0.7  # The share of its later saving that a round is credited with; later rounds teach some anyway.
     spreads: tuple[float, ...] = (0.08, 0.17, 0.3)  # How far below the best guess an arm may be, in log margin.
     upward: float = 0.8  # An arm above goes this share as far, since earnings fall faster on that side.
-    directions: int = 3  # How many of the posterior's costliest directions are considered.
+    directions: int = 4  # How many of the posterior's costliest directions are considered.
     band: float = 1.5  # A band's reach on either side of the expected quantity, in deviations.
     scatter_known: float = 0.2  # Until the log of the scatter is known this closely, two more arms measure it.
 

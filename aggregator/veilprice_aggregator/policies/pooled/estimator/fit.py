@@ -31,20 +31,26 @@ class Linearised:
         """For each round, the sum over its measurements of `left` times `right`."""
         return np.add.reduceat(np.einsum("am...,am...->a...", left, right), self.observations.starts)
 
-    def integrate(self, effect: Floats) -> Self:
-        """Integrates out a standard normal unknown of each round, which has this `effect` on its measurements."""
-        effect = effect[..., None]
-        root = np.sqrt(1 + self.by_round(effect, effect))
+    def integrate(self, effect: Floats, *, each_round: bool = True) -> Self:
+        """Integrates out a standard normal unknown with this `effect`: one for each round, or one for all."""
+        effect, index = effect[..., None], self.observations.index
 
-        def whitened(table: Floats) -> Floats:
-            shared: Floats = self.by_round(effect, table) / (root * (1 + root))
-            return table - effect * shared[self.observations.index][:, None]
+        def summed(table: Floats) -> Floats:
+            sums = self.by_round(effect, table)
+            return sums[index][:, None] if each_round else sums.sum(0)
 
-        return replace(self, columns=whitened(self.columns), crowd_effects=whitened(self.crowd_effects))
+        root = np.sqrt(1 + summed(effect))
+        columns, crowd_effects = (
+            table - effect * (summed(table) / (root * (1 + root))) for table in (self.columns, self.crowd_effects)
+        )
+        return replace(self, columns=columns, crowd_effects=crowd_effects)
 
     def with_crowd(self, crowd: tuple[int, int, int], share: float) -> Self:
+        """Integrates out its usual share of the visits, and each round's smaller departure from that."""
         (cell, first, last), rounds = crowd, self.observations.rounds[:, None]
-        return self.integrate(2 * share * self.crowd_effects[..., cell] * ((first <= rounds) & (rounds <= last)))
+        present = share * ((first <= rounds) & (rounds <= last))
+        varying = self.integrate(present / 2 * self.crowd_effects[..., cell])
+        return varying.integrate(2 * present * varying.crowd_effects[..., cell], each_round=False)
 
     def with_crowds(self, posterior: Posterior) -> Self:
         for crowd in posterior.crowds:

@@ -9,6 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from veilprice.protocol.sales import Sales
 from veilprice_aggregator.policies.base import Floats
 from veilprice_aggregator.policies.pooled.estimator.model import (
     LATE,
@@ -20,8 +21,6 @@ from veilprice_aggregator.policies.pooled.estimator.model import (
     Surface,
 )
 from veilprice_aggregator.settings import Campaign
-
-_GRID = np.linspace(-6, 6, 121)
 
 
 class Prior:
@@ -43,6 +42,7 @@ class Prior:
         self.mean[[SHARPNESS, LINK, SCATTER]] = math.log(tuning.sharpness), tuning.link, math.log(tuning.scatter)
         deviations[LATE:] = tuning.late_deviation, tuning.sharpness_deviation, tuning.link_deviation, 1
         self.variances: Floats = deviations**2
+        self._right_start_odds = tuning.right_start_odds if campaign.sales is Sales.KNOWN else tuning.hidden_start_odds
 
     def residuals(self, theta: Floats) -> tuple[Floats, Floats]:
         """θ less its mean, but with u = α + β / 2 for a's patterns and β - λu for log m*'s; and their derivatives.
@@ -82,33 +82,27 @@ class Prior:
         model, tuning, slope = self._model, self._model.tuning, np.zeros(self._model.size)
         slope[LINK] = 1
         link = posterior.mode.theta[LINK]
-        posterior = self._with_spike(posterior, LINK, slope, link, tuning.usual_link, tuning.usual_link_odds, 0)
+        posterior = self._with_spike(posterior, LINK, slope, link, tuning.usual_link, tuning.usual_link_odds)
         if shifted:
             return posterior
         surface, constant, flat = posterior.mode, model.margin.start, posterior.mode.log_best_flat()
         weights = surface.shares * surface.demand(np.array([flat])).by_margin + 1e-300
         slope[LINK], slope[model.margin] = 0, weights @ model.terms.values / weights.sum()
-        start, bend = self.mean[constant], surface.sharpness * tuning.skew
-        return self._with_spike(posterior, constant, slope, flat, start, tuning.right_start_odds, bend)
+        return self._with_spike(posterior, constant, slope, flat, self.mean[constant], self._right_start_odds)
 
     def _with_spike(
-        self, posterior: Posterior, place: int, slope: Floats, value: float, spike: float, odds: float, bend: float
+        self, posterior: Posterior, place: int, slope: Floats, value: float, spike: float, odds: float
     ) -> Posterior:
-        """The normal law with the mixture's mean and covariance, found by summing over one function f of θ.
+        """The normal law with the mixture's mean and covariance. The spike is weighed by the Savage-Dickey ratio.
 
-        f has the wide prior of θ[place], and at the mode it has `value` and `slope`. Its likelihood is taken to be
-        normal in exp(-bend × f): experiments measure the elasticity, which bounds m* from below better than from above.
+        It puts some function of θ at `spike`. That function has the wide prior of θ[place], and at the mode it has
+        `value` and the derivatives `slope`.
         """
-        cross, mean, wide = posterior.covariance @ slope, self.mean[place], self.variances[place]
-        variance, width = float(slope @ cross), self._model.tuning.spike_width
-        offsets = _GRID * math.sqrt(variance)
-        learned = max(1 - variance / wide, 1e-6)  # With little data, the mode is no guide to the likelihood's shape.
-        measured = -np.expm1(-bend * learned * offsets) / (bend * learned) if bend else offsets
-        logs = measured * (value - mean) / wide - measured**2 * learned / variance / 2
-        narrow = math.log(odds / width + 1e-300) - (value + offsets - spike) ** 2 / (2 * wide * width**2)
-        logs += np.logaddexp(-((value + offsets - mean) ** 2) / (2 * wide), narrow)
-        weights = np.exp(logs - logs.max())
-        move, square = np.stack([offsets, offsets**2]) @ weights / weights.sum()
-        mode = Surface(self._model, posterior.mode.theta + move / variance * cross)
-        change = (max(square - move**2, variance / 100) - variance) / variance**2
+        cross, offset, wide = posterior.covariance @ slope, value - spike, self.variances[place]
+        narrow = wide * self._model.tuning.spike_width**2
+        variance, before = float(slope @ cross) + narrow, (self.mean[place] - spike) ** 2 / (wide + narrow)
+        log_ratio = (before - offset**2 / variance + math.log((wide + narrow) / variance)) / 2
+        weight = 1 - 1 / (1 + odds * math.exp(log_ratio))
+        mode = Surface(self._model, posterior.mode.theta - weight * offset / variance * cross)
+        change = weight / variance * ((1 - weight) * offset**2 / variance - 1)
         return replace(posterior, mode=mode, covariance=posterior.covariance + change * np.outer(cross, cross))
