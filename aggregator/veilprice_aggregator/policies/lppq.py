@@ -54,9 +54,6 @@ class Lppq:
             best_prices=self._search.best_prices(),
         )
 
-    def summarise(self, values: Floats) -> Floats:
-        return np.clip(values, -1.0, 1.0) if self._campaign.lppq.clip_reports else values
-
     def observe(self, tally: Tally) -> None:
         assert tally.arm is not CONTROL, "hidden sales have no control group"
         # A late report says nothing about the cells that have moved since, but still counts for the others.

@@ -96,9 +96,6 @@ class SlidingLppq:
     def offer(self) -> Offer:
         return self._offer
 
-    def summarise(self, values: Floats) -> Floats:
-        return np.clip(values, -1.0, 1.0) if self._campaign.lppq.clip_reports else values
-
     def observe(self, tally: Tally) -> None:
         assert tally.arm is not CONTROL, "hidden sales have no control group"
         if tally.round == self._round:  # An earlier round had other prices.
