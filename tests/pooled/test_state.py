@@ -11,6 +11,7 @@ from veilprice_aggregator.policies import FitError, make_policy
 from veilprice_aggregator.policies.base import Tally
 from veilprice_aggregator.policies.pooled.estimator.likelihood import HiddenSales
 from veilprice_aggregator.policies.pooled.estimator.model import LATE, LINK, Surface
+from veilprice_aggregator.policies.pooled.estimator.observations import CONTROL_ROW
 from veilprice_aggregator.policies.pooled.state import STATE_VERSION
 from veilprice_aggregator.policies.state import pack, unpack
 from veilprice_aggregator.simulation.markets import MARKETS
@@ -48,6 +49,19 @@ def test_a_stored_sample_of_each_format_means_the_same_and_goes_on(version):
     before = shop.policy.offer().best_prices
     assert shop.step()
     np.testing.assert_allclose(shop.policy.offer().best_prices, before, rtol=0.2)
+
+
+def test_a_released_state_with_known_sales_and_a_control_group_goes_on_learning():
+    features = {name: {"min": 0, "max": 1, "bins": 3} for name in ("x1", "x2")}
+    shop = Shop(LOGIT, 4.0, 20_000, sales="known", control_percent=10, features=features)
+    data = (FOLDER / "3-known.npz").read_bytes()
+    old, shop.policy = unpack(data, "pooled", 3), make_policy(shop.campaign, data)
+    assert np.array_equal(shop.policy.offer().prices, old["prices"])
+    seen = shop.policy._state.observations
+    assert np.unique(seen.arms.prices[seen.numbers == CONTROL_ROW]).tolist() == [27.5]
+    assert shop.step()
+    np.testing.assert_allclose(shop.policy.offer().best_prices, old["best"], rtol=0.15)
+    assert shop.run(10_000).regret() < 4
 
 
 def test_an_upgrade_keeps_what_the_folded_rounds_said_of_each_demand():
