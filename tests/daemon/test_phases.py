@@ -263,3 +263,11 @@ def test_phases_change_while_traffic_flows_and_each_sale_counts_in_its_own(reque
         (number, sum(Decimal(sale[2].price) / 100 for sale in sold if sale[:2] == terms))
         for number, terms in enumerate([(1, 2400), (1, 2900), (2, 2900)], 1)
     ]
+
+
+def test_a_report_on_a_phase_with_no_data_gives_no_advice_from_the_last(shop):
+    shop = shop(LADDER, reports=2000)
+    updates.advance(shop.store, "pro-plan", time.time())
+    shop.change("start = 24", "start = 29")
+    text = run("report", shop.path).stdout
+    assert "not measurements:\n  " in text and "the model would choose" not in text and "allowed" not in text

@@ -53,7 +53,7 @@ def model_lines(summary: Summary) -> list[str]:
         lines.append("Too little signal so far: the model's prices are not yet known to beat the starting prices.")
     if (flat := best_flat_price(summary)) is None:
         unable = "This policy does not estimate the best flat price, or what personal prices add to it."
-        return lines + [unable] * (campaign.policy != "pooled")
+        return [*lines, unable] if campaign.policy != "pooled" else lines or ["It awaits this phase's first reports."]
     start = "the starting price" if flat == campaign.price.starting_price and not campaign.items else None
     lines.append(
         f"With one price{' list' * bool(campaign.items)} for everyone, the model would choose "
