@@ -21,7 +21,7 @@ def regrets(campaign, before, after, options):
 
 
 def main():
-    options = parser(__doc__, runs=8).parse_args()
+    options = parser(__doc__, runs=24).parse_args()
     columns = "market", "shift", "follow_shifts", "third quarter", "last quarter", "whole run"
     heading("Regret at ε = 1, % ± standard error", *columns)
     for name in ("logit", "skewed"):
