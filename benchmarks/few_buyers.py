@@ -101,8 +101,8 @@ def harm_table(options):
 
 
 def main():
-    arguments = parser(__doc__, runs=14)
-    arguments.add_argument("--few-runs", type=int, default=4, help="for a million visitors, and for the losses")
+    arguments = parser(__doc__, runs=30)
+    arguments.add_argument("--few-runs", type=int, default=10, help="for a million visitors, and for the losses")
     arguments.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS, help="the figures to make")
     options = arguments.parse_args()
     if {"starts", "million"} & set(options.parts):

@@ -96,7 +96,7 @@ def _kept(market, levels):
 
 
 def main():
-    options = parser(__doc__, runs=8).parse_args()
+    options = parser(__doc__, runs=16).parse_args()
 
     def run(market, customers=CUSTOMERS, conversion=None, **settings):
         campaign = market.campaign("pooled", 1.0, customers, **settings)

@@ -109,7 +109,7 @@ def regret(market, tuning, rng):
 
 
 def main():
-    arguments = parser(__doc__, runs=48)
+    arguments = parser(__doc__, runs=120)
     arguments.add_argument("--draw", choices=("published", "tuning"), default="published")
     options, columns = arguments.parse_args(), []
     tunings = [Tuning(), *(Tuning(**changes) for changes in WITHOUT.values())]
