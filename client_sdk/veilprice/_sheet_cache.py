@@ -17,6 +17,7 @@ from veilprice._state.visit import Held
 from veilprice._transport import NotFoundError, Transport
 from veilprice.protocol import signing
 from veilprice.protocol.errors import SheetError
+from veilprice.protocol.limits import MAX_TIME
 from veilprice.protocol.sales import Sales
 from veilprice.protocol.sheet import Sheet
 from veilprice.v1 import aggregator_pb2 as pb
@@ -128,7 +129,7 @@ class SheetCache:
                 raise SheetError(
                     f"sheet {sheet.version} is no newer than sheet {last.sheet.version}; it may be a replay"
                 )
-        doubted_until, failure = math.inf, None
+        doubted_until, failure = float(MAX_TIME), None  # Unless the folder says otherwise, every date is in doubt.
         try:
             ahead = sheet.issued_at > now + SKEW_SECONDS
             doubted_until = self._origins.store(signed.SerializeToString(), now, sheet.valid_until if ahead else 0)

@@ -176,7 +176,9 @@ def test_a_refused_site_is_noted_until_it_is_listed(serve):
     for origin in ("http://localhost:3000", "moz-extension://4f1c", "https://<b>", "null"):
         assert call(daemon, headers={"Origin": origin}).status == 403
     note = until(lambda: notes(daemon).get("origin_refused"))
-    assert (note.detail, note.count) == ("http://localhost:3000", 1) and "localhost" not in daemon.log()
+    assert (note.detail, note.count) == ("http://localhost:3000", 1)
+    until(lambda: note.detail in daemon.log())
+    assert "moz-extension" not in daemon.log()
     edit(daemon.path, SHOP, note.detail)
     daemon.reload()
     until(lambda: not notes(daemon))

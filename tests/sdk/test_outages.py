@@ -6,6 +6,8 @@ import pytest
 
 import veilprice
 from tests.sdk.support import NEAR, run_app, visit
+from veilprice._errors import StateError
+from veilprice._state.origins import Origins
 
 WEEK = 7 * 86_400
 
@@ -154,6 +156,14 @@ def test_a_folder_that_cannot_be_made_is_no_crash_and_is_used_once_it_can_be(agg
     assert not client.withdraw_consent("b")
     folder.unlink()
     assert [client.quote(NEAR, customer=name).reported for name in "ab"] == [True, False]
+
+
+def test_a_sheet_that_could_not_be_stored_still_starts_a_budget(aggregator, folder, monkeypatch):
+    def fail(*_):
+        raise StateError("the disk is full")
+
+    monkeypatch.setattr(Origins, "store", fail)
+    assert aggregator.client(state_dir=folder).quote(NEAR, customer="a").reported
 
 
 @pytest.mark.slow

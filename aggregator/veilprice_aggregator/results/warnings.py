@@ -181,7 +181,12 @@ def _best_at_edge(summary: Summary) -> str | None:
     texts = []
     for place, end, side, key in (0, "lowest", "lower", "min"), (price.count - 1, "highest", "higher", "max"):
         share = float(np.mean((best == place) & (moved | (low == high))))
-        if summary.round and summary.present.totals.visits and share >= _EDGE_SHARE and (edge := float(price.at(place))):
+        if (
+            summary.round
+            and summary.present.totals.visits
+            and share >= _EDGE_SHARE
+            and (edge := float(price.at(place)))
+        ):
             remedy = f"Move price.{key}"
             if price.levels:
                 remedy = f"Add a {side} level to price.{'percent' if campaign.items else 'levels'}"
