@@ -71,12 +71,13 @@ def test_a_list_is_stored_and_read_back_as_it_was(tmp_path):
         (None, PERCENT, "needs both its items and price.percent"),
         ("{ a = { price = 9 } }", "{ levels = [8, 9] }", "needs both its items and price.percent"),
         ("{ a = { price = 9 } }", "{ percent = [5, 10] }", "must include 0"),
+        ("{ a = { price = 9 } }", "{ percent = [0, 1.234] }", "at most two decimal places"),
         ("{ a = { price = 9 } }", "{ percent = [0, -100] }", "percent.1: must be"),
         ("{ a = { price = 9 } }", "{ percent = [0, 10], start = 9 }", "remove start"),
         ("{ a = { price = 9 } }", "{ percent = [0, 10], rates = { EUR = 0 } }", "rates.EUR: must be"),
         ("{ " + ", ".join(f"i{n}.price = 1" for n in range(1001)) + " }", PERCENT, "1,001 items"),
     ],
-    ids=range(19),
+    ids=range(20),
 )
 def test_a_bad_list_is_refused_with_its_cause(tmp_path, items, price, cause):
     with pytest.raises(SettingsError, match=cause):

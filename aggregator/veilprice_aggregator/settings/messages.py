@@ -20,7 +20,6 @@ _WORDING = {
     "float_type": "must be a number",
     "decimal_type": "must be a number",
     "decimal_parsing": "must be a number",
-    "decimal_max_places": "may have at most two decimal places",
     "int_type": "must be a whole number",
 }
 MAX_PROBLEMS = 20

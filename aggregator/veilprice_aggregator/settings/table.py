@@ -24,8 +24,16 @@ def _fits_a_sheet(value: float) -> float:
     return value
 
 
+def _in_hundredths(value: Decimal) -> Decimal:
+    if value != round(value, 2):
+        raise ValueError(f"may have at most two decimal places, not {value}")
+    return value
+
+
 # Strict, or `true` would pass for 1. A `ge` or `le` here would override those of the field that uses the type.
 Number = Annotated[float, Field(strict=True), AfterValidator(_fits_a_sheet)]
 Count = Annotated[int, Field(strict=True)]
 Money = Annotated[Decimal, BeforeValidator(_decimal_as_written), Field(ge=0, le=10**15)]
-Percent = Annotated[Decimal, BeforeValidator(_decimal_as_written), Field(ge=-99, le=10_000, decimal_places=2)]
+Percent = Annotated[
+    Decimal, BeforeValidator(_decimal_as_written), Field(ge=-99, le=10_000), AfterValidator(_in_hundredths)
+]
