@@ -174,6 +174,8 @@ def _robots(summary: Summary) -> str | None:
 
 
 def _best_at_edge(summary: Summary) -> str | None:
+    if summary.present.phase.number > 1 and not summary.present.totals.visits:
+        return None  # The new phase may be the very answer to this advice.
     campaign, estimates = summary.campaign, summary.estimates
     price = campaign.price
     best, low, high = (np.rint(price.position(each)) for each in (estimates.prices, estimates.low, estimates.high))
@@ -181,12 +183,7 @@ def _best_at_edge(summary: Summary) -> str | None:
     texts = []
     for place, end, side, key in (0, "lowest", "lower", "min"), (price.count - 1, "highest", "higher", "max"):
         share = float(np.mean((best == place) & (moved | (low == high))))
-        if (
-            summary.round
-            and summary.present.totals.visits
-            and share >= _EDGE_SHARE
-            and (edge := float(price.at(place)))
-        ):
+        if summary.round and share >= _EDGE_SHARE and (edge := float(price.at(place))):
             remedy = f"Move price.{key}"
             if price.levels:
                 remedy = f"Add a {side} level to price.{'percent' if campaign.items else 'levels'}"
